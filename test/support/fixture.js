@@ -1,0 +1,111 @@
+// One private daemon for a test file, and throw-away volumes and files for each test.
+import { execFileSync } from 'node:child_process';
+import { mkdtempSync, readdirSync, readFileSync, readlinkSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { connect } from 'virtstream';
+import { startSandbox } from 'virtstream/testing';
+import { afterAll, beforeAll, onTestFinished, vi } from 'vitest';
+import { dense, writeImage } from './data.js';
+
+export const LANES = ['direct', 'library'];
+
+/** Waits until `check` stops throwing. */
+export const until = (check) => vi.waitFor(check, { timeout: 10_000, interval: 5 });
+
+class Fixture {
+  #count = 0;
+
+  async start() {
+    this.sandbox = await startSandbox();
+    this.uri = this.sandbox.uri;
+    this.scratch = mkdtempSync(join(tmpdir(), 'virtstream-test-'));
+    this.conn = await connect(this.uri);
+    this.pool = await this.conn.pool(this.sandbox.pool);
+  }
+
+  async stop() {
+    try {
+      await this.conn?.close();
+    } finally {
+      await this.sandbox?.stop();
+      if (this.scratch) rmSync(this.scratch, { recursive: true, force: true });
+    }
+  }
+
+  /** A name that nothing in this sandbox has had. */
+  name() {
+    return `v${this.#count++}.img`;
+  }
+
+  /** A new volume whose file, at `path`, holds `image`. */
+  async volume(image = dense(0), name = this.name()) {
+    const vol = await this.pool.createVolume({ name, capacity: image.size });
+    const path = join(this.sandbox.poolDir, name);
+    onTestFinished(() => rmSync(path, { force: true }));
+    return { vol, path: writeImage(path, image) };
+  }
+
+  /** A path alone in a new folder outside the pool. It holds `image`, if one is given. */
+  file(image) {
+    const dir = mkdtempSync(join(this.scratch, 'f'));
+    onTestFinished(() => rmSync(dir, { recursive: true, force: true }));
+    const path = join(dir, 'disk.img');
+    return image ? writeImage(path, image) : path;
+  }
+
+  /** Another connection, closed when the test ends. */
+  async connect(options) {
+    const conn = await connect(this.uri, options);
+    onTestFinished(() => conn.close());
+    return conn;
+  }
+
+  /** Runs virsh against this daemon and returns its output. */
+  virsh(...args) {
+    const env = { ...process.env, LC_ALL: 'C.UTF-8' };
+    return execFileSync('virsh', ['-q', '-c', this.uri, ...args], { encoding: 'utf8', env }).trim();
+  }
+
+  /** Stops the daemon until the returned function is called or the test ends. */
+  async freeze() {
+    const { pid } = this.sandbox;
+    const thaw = () => void process.kill(pid, 'SIGCONT');
+    onTestFinished(thaw);
+    process.kill(pid, 'SIGSTOP');
+    await until(() => {
+      if (!/\) T /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'))) throw new Error('The daemon still runs');
+    });
+    return thaw;
+  }
+
+  /** Waits until the daemon has closed the file at `path`, which it holds open for each stream. */
+  released(path) {
+    const dir = `/proc/${this.sandbox.pid}/fd`;
+    return until(() => {
+      const open = readdirSync(dir).map((fd) => readlinkSync(join(dir, fd)));
+      if (open.includes(path)) throw new Error(`The daemon still holds ${path}`);
+    });
+  }
+}
+
+/** A daemon with a connection and a pool, shared by the tests of the calling file. */
+export function useSandbox() {
+  const box = new Fixture();
+  beforeAll(async () => {
+    await box.start();
+    // Whatever goes wrong, libvirt must neither reach another daemon nor start one.
+    process.env.LIBVIRT_DEFAULT_URI = box.uri;
+    process.env.LIBVIRT_AUTOSTART = '0';
+  });
+  afterAll(() => box.stop());
+  return box;
+}
+
+/** The same for one test alone, which may kill the daemon. */
+export async function ownSandbox() {
+  const box = new Fixture();
+  onTestFinished(() => box.stop());
+  await box.start();
+  return box;
+}
