@@ -1,0 +1,84 @@
+import { SupervisorLink } from './link.js';
+import { type SandboxOptions, toPlan } from './options.js';
+import type { State } from './protocol.js';
+
+export type { SandboxOptions };
+
+/** A private, throw-away libvirtd with one directory pool. */
+export interface Sandbox extends AsyncDisposable {
+  /** The daemon's URI, over its Unix socket. */
+  readonly uri: string;
+  /** The daemon's URI over TCP, if the `tcp` option was set. */
+  readonly tcpUri: string | undefined;
+  /** The name of the pool, which is running and starts empty. */
+  readonly pool: string;
+  /** The sandbox's folder. Whatever is put there is removed with it. The daemon logs to `libvirtd.log` in it. */
+  readonly dir: string;
+  /** The folder of the pool's volumes. */
+  readonly poolDir: string;
+  /** The path of the daemon's Unix socket. */
+  readonly socket: string;
+  /** The process id of the daemon that was started last. */
+  readonly pid: number;
+  /** Ends the daemon as a crash would. Volumes and running guests stay. */
+  kill(): Promise<void>;
+  /** Kills the daemon if it runs, and starts another with the same URIs, pool and guests. */
+  restart(): Promise<void>;
+  /** Ends the daemon and its guests and removes the folder. May be called more than once. */
+  stop(): Promise<void>;
+}
+
+function toSandbox(link: SupervisorLink, { dir, pool, poolDir, socket, port, pid }: State): Sandbox {
+  const stop = () => link.close();
+  return {
+    uri: `qemu+unix:///session?socket=${socket}`,
+    tcpUri: port === undefined ? undefined : `qemu+tcp://127.0.0.1:${port}/session`,
+    pool,
+    dir,
+    poolDir,
+    socket,
+    get pid() {
+      return pid;
+    },
+    async kill() {
+      await link.request({ op: 'kill' });
+    },
+    async restart() {
+      ({ pid } = await link.request({ op: 'restart' }));
+    },
+    stop,
+    [Symbol.asyncDispose]: stop,
+  };
+}
+
+function throwIfAborted(signal: AbortSignal | undefined): void {
+  if (!signal?.aborted) return;
+  const error = new Error('The start of the sandbox was aborted', { cause: signal.reason });
+  throw Object.assign(error, { name: 'AbortError', code: 'ABORT_ERR' });
+}
+
+/**
+ * Starts a private libvirtd, as the current user or, from root, as `nobody`. It leaves the system's libvirt
+ * alone and does not keep this process alive. It is removed when this process ends, even by SIGKILL.
+ */
+export async function startSandbox(options: SandboxOptions = {}): Promise<Sandbox> {
+  const plan = toPlan(options);
+  const { signal } = options;
+  throwIfAborted(signal);
+
+  const link = new SupervisorLink();
+  // The reason for giving up matters more to the caller than a failure to clean up after it.
+  const giveUp = () => link.close().catch(() => {});
+  signal?.addEventListener('abort', giveUp);
+  try {
+    const state = await link.request({ op: 'start', plan });
+    throwIfAborted(signal);
+    return toSandbox(link, state);
+  } catch (error) {
+    await giveUp();
+    throwIfAborted(signal);
+    throw error;
+  } finally {
+    signal?.removeEventListener('abort', giveUp);
+  }
+}

@@ -1,0 +1,89 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import type { Socket } from 'node:net';
+import { fileURLToPath } from 'node:url';
+import type { Command, Reply, State } from './protocol.js';
+
+const SUPERVISOR = fileURLToPath(new URL('./supervisor.js', import.meta.url));
+
+function failure(code: string, message: string): Error {
+  return Object.assign(new Error(message), { code });
+}
+
+/** Starts a supervisor and talks to it. Keeps this process alive only while an answer is due. */
+export class SupervisorLink {
+  readonly #child: ChildProcess;
+  readonly #waiting: ((reply: Reply | undefined) => void)[] = [];
+  /** Resolves to what went wrong, if anything did. */
+  readonly #ended: Promise<string | undefined>;
+  #closing = false;
+
+  constructor() {
+    // Its own session saves it from signals meant for our process group, and the bare environment from
+    // our preloads and debugger options.
+    const { PATH, TMPDIR, LD_LIBRARY_PATH } = process.env;
+    const child = spawn(process.execPath, [SUPERVISOR], {
+      detached: true,
+      cwd: '/',
+      env: { PATH, TMPDIR, LD_LIBRARY_PATH },
+      stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
+    });
+    this.#child = child;
+
+    let complaint = '';
+    child.stderr?.setEncoding('utf8').on('data', (text) => {
+      complaint += text;
+    });
+    child.on('message', (reply: Reply) => {
+      this.#waiting.shift()?.(reply);
+      this.#updateHold();
+    });
+    this.#ended = new Promise((resolve) => {
+      child.on('error', (error) => resolve(error.message));
+      child.on('exit', (status, signal) => {
+        if (status === 0) return resolve(undefined);
+        const report = () =>
+          resolve(complaint || `its supervisor ended with ${signal ?? `status ${status}`}`);
+        if (child.stderr?.closed === false) child.stderr.on('close', report);
+        else report();
+      });
+    });
+    void this.#ended.then(() => {
+      this.#closing = true;
+      for (const wake of this.#waiting.splice(0)) wake(undefined);
+    });
+  }
+
+  /** Runs a command after those sent before it. */
+  async request(command: Command): Promise<State> {
+    const reply = this.#closing ? undefined : await this.#exchange(command);
+    if (reply && 'state' in reply) return reply.state;
+    const problem = reply?.error ?? (await this.#ended);
+    if (problem === undefined)
+      throw failure('ERR_CLOSED', `Cannot ${command.op} the sandbox: it was stopped`);
+    throw failure('ERR_SANDBOX', `Cannot ${command.op} the sandbox: ${problem}`);
+  }
+
+  /** Hangs up, which makes the supervisor clean up, and waits for it to end. */
+  async close(): Promise<void> {
+    this.#closing = true;
+    this.#updateHold();
+    if (this.#child.connected) this.#child.disconnect();
+    const problem = await this.#ended;
+    if (problem !== undefined) throw failure('ERR_SANDBOX', `Cannot remove the sandbox: ${problem}`);
+  }
+
+  #exchange(command: Command): Promise<Reply | undefined> {
+    return new Promise((resolve) => {
+      this.#waiting.push(resolve);
+      this.#updateHold();
+      // A send fails only if the supervisor has ended, which wakes the caller too.
+      this.#child.send?.(command, () => {});
+    });
+  }
+
+  #updateHold(): void {
+    const method = this.#closing || this.#waiting.length > 0 ? 'ref' : 'unref';
+    for (const handle of [this.#child, this.#child.channel, this.#child.stderr as Socket | null])
+      handle?.[method]();
+  }
+}
