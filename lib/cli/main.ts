@@ -1,0 +1,41 @@
+#!/usr/bin/env node
+import { constants } from 'node:os';
+import { CommanderError } from 'commander';
+import { buildProgram } from './program.js';
+import { verbs } from './verbs/index.js';
+
+const FAILURE = 1;
+const WRONG_USAGE = 2;
+
+const interrupt = new AbortController();
+let interruptStatus: number | undefined;
+
+// The first signal cancels the transfer, which removes its partial file. Only the first is
+// caught, so a second one ends the process on the spot.
+for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
+  process.once(name, () => {
+    interruptStatus ??= 128 + constants.signals[name];
+    interrupt.abort();
+  });
+}
+
+/** Tells the user what went wrong, unless they know already, and picks the exit status. */
+function report(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : WRONG_USAGE;
+  if (interruptStatus !== undefined) return interruptStatus;
+
+  const { message = String(error), code } = error as Partial<NodeJS.ErrnoException>;
+  // A reader such as `head` leaves once it has enough, which deserves no message.
+  if (code === 'EPIPE') return FAILURE;
+  const suffix = typeof code === 'string' && !message.includes(code) ? ` (${code})` : '';
+  process.stderr.write(`virtstream: ${message}${suffix}\n`);
+  return FAILURE;
+}
+
+try {
+  await buildProgram(verbs, interrupt.signal).parseAsync();
+} catch (error) {
+  process.exitCode = report(error);
+  // A pipe that nobody serves must not keep a transfer that has failed alive.
+  if (!(error instanceof CommanderError)) process.exit();
+}

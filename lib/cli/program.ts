@@ -1,0 +1,75 @@
+import { readFileSync } from 'node:fs';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { type Flag, type Flags, globalFlags } from './flags.js';
+import { UsageError, type Verb } from './verb.js';
+
+/** Turns the table of verbs into a parser. It throws a `CommanderError` where it would exit. */
+export function buildProgram(verbs: readonly Verb[], signal: AbortSignal): Command {
+  const program = new Command('virtstream')
+    .description('Move virtual machine disks through libvirt.')
+    .exitOverride()
+    .configureHelp({
+      showGlobalOptions: true,
+      subcommandTerm: (command) => `${command.name()} ${command.usage()}`,
+    })
+    .configureOutput({
+      outputError: (text, write) => write(text.replace(/^error:/, 'virtstream:')),
+    })
+    .showHelpAfterError('Add --help for usage.')
+    .version(packageVersion(), '-v, --version', 'print the version');
+  for (const flag of globalFlags) program.addOption(toOption(flag));
+
+  for (const verb of verbs) {
+    const command = program
+      .command(verb.name)
+      .aliases(verb.aliases)
+      .description(verb.description)
+      .usage(`[options] ${verb.usage}`)
+      .argument('[operands...]');
+    for (const flag of verb.flags) command.addOption(toOption(flag));
+
+    command.action(async () => {
+      try {
+        assignOperands(verb, command);
+        const flags = command.optsWithGlobals<Flags>();
+        verb.check?.(flags);
+        // Loaded late, so that help and usage errors never pay for the addon.
+        const { runVerb } = await import('./run.js');
+        await runVerb(verb, flags, signal);
+      } catch (error) {
+        if (error instanceof UsageError || error instanceof InvalidArgumentError) {
+          command.error(`error: ${error.message}`);
+        }
+        throw error;
+      }
+    });
+  }
+  return program;
+}
+
+function toOption({ syntax, help, parse, choices }: Flag): Option {
+  const option = new Option(syntax, help);
+  if (parse) option.argParser(parse);
+  if (choices) option.choices(choices);
+  return option;
+}
+
+/** As in virsh, each bare word goes to the first operand that was not given by name. */
+function assignOperands(verb: Verb, command: Command): void {
+  const words = [...command.args];
+  for (const name of verb.operands) {
+    if (command.getOptionValue(name) !== undefined) continue;
+    const word = words.shift();
+    if (word === undefined) break;
+    const parse = command.options.find((option) => option.attributeName() === name)?.parseArg;
+    command.setOptionValue(name, parse ? parse(word, undefined) : word);
+  }
+  if (words.length > 0) throw new UsageError(`unexpected argument '${words[0]}'`);
+
+  const missing = verb.required.find((name) => !command.getOptionValue(name));
+  if (missing) throw new UsageError(`missing ${missing.toUpperCase()}`);
+}
+
+function packageVersion(): string {
+  return JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version;
+}

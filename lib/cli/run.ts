@@ -1,0 +1,34 @@
+import { connect } from '../index.js';
+import type { Flags } from './flags.js';
+import { writeTo } from './stdio.js';
+import type { Verb } from './verb.js';
+
+/** Connects, runs one verb under a progress bar and prints its result. */
+export async function runVerb(verb: Verb, flags: Flags, signal: AbortSignal): Promise<void> {
+  const { VIRSH_DEFAULT_CONNECT_URI, LIBVIRT_DEFAULT_URI, TERM } = process.env;
+  const uri = flags.connect || VIRSH_DEFAULT_CONNECT_URI || LIBVIRT_DEFAULT_URI || undefined;
+  const watched = !flags.quiet && process.stderr.isTTY && TERM !== 'dumb';
+
+  const [connection, { run }, display] = await Promise.all([
+    connect(uri, { signal }),
+    verb.load(),
+    watched ? import('./progress.js') : undefined,
+  ]);
+  const bar = display && new display.ProgressBar(process.stderr);
+  // Closing also ends a look-up that waits on a daemon which has stopped answering.
+  signal.addEventListener('abort', () => void connection.close(), { once: true });
+
+  try {
+    signal.throwIfAborted();
+    const control = { signal, onProgress: bar?.update };
+    const result = await run(flags, { connection, control });
+    bar?.finish(result);
+    if (flags.json) {
+      const output = verb.usesStdout?.(flags) ? process.stderr : process.stdout;
+      await writeTo(output, `${JSON.stringify(result)}\n`);
+    }
+  } finally {
+    bar?.clear();
+    await connection.close();
+  }
+}

@@ -1,0 +1,30 @@
+import type { Connection, Progress, TransferResult } from '../index.js';
+import type { Flag, Flags } from './flags.js';
+
+/** What a verb is given to work with. */
+export interface Context {
+  connection: Connection;
+  /** Library options that tie a transfer to Ctrl-C and to the progress bar. */
+  control: { signal: AbortSignal; onProgress?: (progress: Progress) => void };
+}
+
+/** One subcommand. Its description is plain data; its work is loaded only when it runs. */
+export interface Verb {
+  name: string;
+  aliases: readonly string[];
+  description: string;
+  /** The operands as the help shows them. */
+  usage: string;
+  /** Flags that may also be given as bare words, in their order. */
+  operands: readonly (keyof Flags)[];
+  required: readonly (keyof Flags)[];
+  flags: readonly Flag[];
+  /** Throws a `UsageError` for a line that cannot work, before anything is opened. */
+  check?(flags: Flags): void;
+  /** Whether standard output carries the disk, so that nothing else may be printed there. */
+  usesStdout?(flags: Flags): boolean;
+  load(): Promise<{ run(flags: Flags, context: Context): Promise<TransferResult> }>;
+}
+
+/** A command line that is wrong in a way that the parser cannot see. */
+export class UsageError extends Error {}

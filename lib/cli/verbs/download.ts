@@ -1,0 +1,12 @@
+import type { TransferResult } from '../../index.js';
+import { type Flags, transferOptions } from '../flags.js';
+import { findVolume } from '../lookup.js';
+import { standardOutput } from '../stdio.js';
+import type { Context } from '../verb.js';
+
+/** `virtstream download`. */
+export async function run(flags: Flags, { connection, control }: Context): Promise<TransferResult> {
+  const volume = await findVolume(connection, flags);
+  const target = flags.file === '-' ? standardOutput() : flags.file;
+  return volume.download(target, { ...transferOptions(flags), ...control, sync: flags.sync });
+}

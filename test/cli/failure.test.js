@@ -1,0 +1,89 @@
+import { once } from 'node:events';
+import { closeSync, existsSync, openSync, readdirSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { expectFile } from '../support/check.js';
+import { bytesOf, dense, GiB, MiB, sparse } from '../support/data.js';
+import { LANES, until, useSandbox } from '../support/fixture.js';
+import { run, start } from './command.js';
+
+const box = useSandbox();
+const old = dense(1000, 1);
+
+async function expectFailure(words, message, options) {
+  const { status, stderr } = await run(words, options);
+  expect(stderr).toMatch(/^virtstream: .*\n$/);
+  expect(stderr).toMatch(message);
+  expect(status).toBe(1);
+}
+
+test('a missing volume is one line with its code, and creates no file', async () => {
+  const file = box.file();
+  await expectFailure(['download', 'absent', file, box.sandbox.pool], /absent.*VIR_ERR_NO_STORAGE_VOL/);
+  expect(existsSync(file)).toBe(false);
+});
+
+test('a name without a pool suggests --pool', async () => {
+  const { vol } = await box.volume(old);
+  await expectFailure(['download', vol.name, box.file()], /add --pool/);
+});
+
+test('a daemon that is not there is a failure', async () => {
+  const socket = join(box.scratch, 'absent-sock');
+  await expectFailure(['-c', `qemu+unix:///session?socket=${socket}`, 'download', '/a', '-'], /absent-sock/);
+});
+
+test.each([[[]], [['--length', '10']]])('a missing source leaves the volume alone %j', async (flags) => {
+  const { path } = await box.volume(old);
+  await expectFailure(['upload', path, box.file(), '--truncate', ...flags], /ENOENT/);
+  expectFile(path, old);
+});
+
+test('a full standard output is a failure', async () => {
+  const { path } = await box.volume(old);
+  const stdout = openSync('/dev/full', 'w');
+  onTestFinished(() => closeSync(stdout));
+  await expectFailure(['download', path, '-'], /ENOSPC/, { stdout });
+});
+
+describe.each(LANES)('on the %s lane', (lane) => {
+  test('a closed pipe ends a download without a message', async () => {
+    const { path } = await box.volume(sparse(64 * GiB, [[0, MiB]]));
+    const { child, ended } = start(['download', path, '-', '--lane', lane]);
+    await once(child.stdout, 'readable');
+    child.stdout.destroy();
+    expect(await ended).toEqual({ status: 1, stderr: '' });
+  });
+
+  test('Ctrl-C ends a download whose reader has stalled', async () => {
+    const { path } = await box.volume(sparse(64 * GiB, [[0, MiB]]));
+    const { child, ended } = start(['download', path, '-', '--lane', lane]);
+    await once(child.stdout, 'readable');
+    child.kill('SIGINT');
+    expect(await ended).toEqual({ status: 130, stderr: '' });
+  });
+
+  test('Ctrl-C ends an upload that waits for input', async () => {
+    const { path } = await box.volume();
+    const { child, ended } = start(['upload', path, '-', '--lane', lane]);
+    child.stdin.write(bytesOf(dense(8 * MiB)));
+    await until(() => expect(statSync(path).size).toBeGreaterThan(0));
+    child.kill('SIGINT');
+    expect(await ended).toEqual({ status: 130, stderr: '' });
+  });
+
+  test.each([
+    ['SIGINT', 130],
+    ['SIGTERM', 143],
+  ])('%s keeps the old file and removes the partial one, with the daemon frozen', async (signal, status) => {
+    const { path } = await box.volume(sparse(4 * GiB));
+    const file = box.file(old);
+    const { child, ended } = start(['download', path, file, '--no-sparse', '--lane', lane]);
+    await until(() => expect(readdirSync(dirname(file))).toHaveLength(2));
+    await box.freeze();
+    child.kill(signal);
+    expect(await ended).toEqual({ status, stderr: '' });
+    expect(readdirSync(dirname(file))).toHaveLength(1);
+    expectFile(file, old);
+  });
+});
