@@ -44,7 +44,7 @@ export function confinement({ dir }: Layout): Record<string, string> {
 
 function formatValue(value: Setting): string {
   // libvirt's parser has no escapes, but takes anything between triple quotes.
-  if (typeof value === 'string') return /["\n]/.test(value) ? `'''${value}'''` : `"${value}"`;
+  if (typeof value === 'string') return /["\n]/.test(value) ? `"""${value}"""` : `"${value}"`;
   if (typeof value === 'object') return `[${value.map(formatValue).join(', ')}]`;
   return String(Number(value));
 }
