@@ -1,0 +1,65 @@
+import { existsSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { availableParallelism, totalmem } from 'node:os';
+import { dirname, join } from 'node:path';
+import { announce, filesIn, root, run, tool } from './shell.js';
+
+// Inside node_modules, so that new dependencies make every step run again.
+const STAMPS = join(root, 'node_modules/.cache/virtstream');
+
+function describeFiles(paths) {
+  return paths.map((path) => {
+    const stats = statSync(join(root, path), { throwIfNoEntry: false });
+    return `${path} ${stats?.size} ${stats?.mtimeMs}\n`;
+  });
+}
+
+/** Runs `action` unless its inputs and outputs are as it last left them. */
+function step(name, { inputs, outputs }, action) {
+  const stamp = join(STAMPS, name);
+  // Taken before the action, so that a file saved during the build is built next time.
+  const before = describeFiles(inputs);
+  const describe = () => [`${root} ${process.version}\n`, ...before, ...describeFiles(outputs())].join('');
+  if (existsSync(stamp) && readFileSync(stamp, 'utf8') === describe()) return;
+  action();
+  mkdirSync(STAMPS, { recursive: true });
+  writeFileSync(stamp, describe());
+}
+
+/** Points node-gyp at the headers installed beside Node, if there are any. It would download them otherwise. */
+export function preferLocalHeaders() {
+  const prefix = dirname(dirname(process.execPath));
+  if (existsSync(join(prefix, 'include/node/common.gypi'))) process.env.npm_config_nodedir ??= prefix;
+}
+
+/** Runs npm's own node-gyp, which is in the PATH of every npm script. */
+export function nodeGyp(...args) {
+  preferLocalHeaders();
+  run(['node-gyp', '--loglevel=error', ...args]);
+}
+
+/** How many compilers to run at once. Each may take a gigabyte. */
+export const jobs = Math.max(1, Math.min(availableParallelism(), Math.floor(totalmem() / 2 ** 30)));
+
+/** Builds the addon into build/. */
+export function buildAddon() {
+  const recipe = ['binding.gyp', 'native/sources.txt'];
+  step('configure', { inputs: recipe, outputs: () => ['build/Makefile'] }, () => nodeGyp('configure'));
+
+  const inputs = [...recipe, 'build/Makefile', ...filesIn('native', /\.(cc|h)$/)];
+  step('addon', { inputs, outputs: () => filesIn('build/Release', /^[^/]+\.node$/) }, () => {
+    announce('Building the addon');
+    nodeGyp('build', `--jobs=${jobs}`);
+  });
+}
+
+/** Compiles lib/ into dist/. */
+export function buildLibrary() {
+  const outputs = () => filesIn('dist', /\.(js|d\.ts)$/);
+  step('library', { inputs: ['tsconfig.json', ...filesIn('lib', /\.ts$/)], outputs }, () => {
+    announce('Compiling TypeScript');
+    // tsc leaves the output of a deleted source behind.
+    const sourceOf = (path) => path.replace(/^dist/, 'lib').replace(/\.(js|d\.ts)$/, '.ts');
+    for (const path of outputs()) if (!existsSync(join(root, sourceOf(path)))) rmSync(join(root, path));
+    run([tool('tsc')]);
+  });
+}

@@ -1,0 +1,94 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { announce, attempt, fail, hasCommand, run, succeeds } from './shell.js';
+
+const command = (name) => () => hasCommand(name);
+const check =
+  (...words) =>
+  () =>
+    succeeds(words);
+const driver = (name) => () => {
+  const multiarch = readdirSync('/usr/lib').map((entry) => `/usr/lib/${entry}`);
+  return ['/usr/lib', '/usr/lib64', '/usr/local/lib', '/usr/local/lib64', ...multiarch].some((folder) =>
+    existsSync(`${folder}/libvirt/connection-driver/libvirt_driver_${name}.so`),
+  );
+};
+
+// Each Debian package comes with a test for what it provides, so that other systems can pass too.
+const build = {
+  'g++': command('c++'),
+  make: command('make'),
+  python3: command('python3'),
+  'pkg-config': command('pkg-config'),
+  'libvirt-dev': check('pkg-config', '--exists', 'libvirt'),
+};
+const demo = {
+  ...build,
+  'libvirt-daemon': command('libvirtd'),
+  'libvirt-daemon-driver-qemu': driver('qemu'),
+  'libvirt-daemon-driver-storage': driver('storage'),
+  'qemu-utils': command('qemu-img'),
+};
+const test = {
+  ...demo,
+  'libvirt-clients': command('virsh'),
+  'qemu-system-x86': command('qemu-system-x86_64'),
+};
+const bench = {
+  ...demo,
+  'libvirt-clients': command('virsh'),
+};
+const lint = {
+  ...build,
+  cmake: command('cmake'),
+  'clang-format': command('clang-format'),
+  'clang-tidy': command('clang-tidy'),
+};
+
+/** The system packages that each purpose needs. */
+export const PACKAGES = { build, demo, test, bench, lint };
+
+/** Packages that only newer releases have. Before, their files were part of libvirt-daemon. */
+const SPLIT_OFF = ['libvirt-daemon-driver-storage'];
+
+function missingFor(purpose) {
+  return Object.entries(PACKAGES[purpose])
+    .filter(([, isPresent]) => !isPresent())
+    .map(([name]) => name);
+}
+
+function stop(missing, advice) {
+  const names = missing.filter((name) => !SPLIT_OFF.includes(name) || !missing.includes('libvirt-daemon'));
+  fail(`These system packages are missing (by their Debian names):\n\n  ${names.join(' ')}\n\n${advice}`);
+}
+
+/** Installs what is missing with apt, or names it and ends the script. */
+export function ensureSystemPackages(purpose) {
+  const missing = missingFor(purpose);
+  if (missing.length === 0) return;
+  if (!hasCommand('apt-get')) stop(missing, "Install your system's equivalents, then try again.");
+
+  announce(`Installing system packages: ${missing.join(' ')}`);
+  const sudo = process.geteuid() === 0 ? [] : ['sudo'];
+  if (sudo.length > 0 && !(hasCommand('sudo') && attempt(['sudo', 'true']))) {
+    stop(missing, 'Install them as root with "apt-get install --no-install-recommends", then try again.');
+  }
+  // A machine that has just booted may still be installing its own updates.
+  const apt = [
+    ...sudo,
+    'env',
+    'DEBIAN_FRONTEND=noninteractive',
+    'apt-get',
+    '-q',
+    '-o',
+    'DPkg::Lock::Timeout=300',
+  ];
+  // One broken source fails the update, though the others may hold all that is needed.
+  attempt([...apt, 'update']);
+  const offered = missing.filter(
+    (name) => !SPLIT_OFF.includes(name) || succeeds(['apt-cache', 'show', name]),
+  );
+  run([...apt, 'install', '--yes', '--no-install-recommends', ...offered]);
+
+  const left = missingFor(purpose);
+  if (left.length > 0) stop(left, 'apt finished, but what they provide was not found.');
+}

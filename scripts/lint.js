@@ -1,0 +1,52 @@
+// Runs the linters and the type check: all of them, or those named as arguments.
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
+import { jobs, nodeGyp } from './lib/build.js';
+import { announce, attempt, fail, filesIn, root, tool } from './lib/shell.js';
+
+/** Prints a file's findings in one piece, and says whether it had none. */
+async function tidy(file) {
+  try {
+    await promisify(execFile)('clang-tidy', ['--quiet', '-p', 'build-lint', file], {
+      cwd: root,
+      maxBuffer: 2 ** 26,
+    });
+    return true;
+  } catch (error) {
+    console.error(error.stdout || error.message);
+    return false;
+  }
+}
+
+async function clangTidy() {
+  // For libuv's headers. This downloads them only where Node came without.
+  nodeGyp('install', '--ensure');
+  const configure = ['configure', '--directory', 'native', '--out', 'build-lint', '--log-level', 'error'];
+  if (!attempt([tool('cmake-js'), ...configure])) return false;
+
+  const files = filesIn('native', /\.cc$/);
+  let clean = true;
+  const work = async () => {
+    while (files.length > 0) if (!(await tidy(files.shift()))) clean = false;
+  };
+  await Promise.all(Array.from({ length: jobs }, work));
+  return clean;
+}
+
+const CHECKS = {
+  biome: () => attempt([tool('biome'), 'check', '--error-on-warnings']),
+  tsc: () => attempt([tool('tsc'), '--noEmit']),
+  'clang-format': () => attempt(['clang-format', '--dry-run', '--Werror', ...filesIn('native', /\.(cc|h)$/)]),
+  'clang-tidy': clangTidy,
+};
+
+const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(CHECKS);
+if (!names.every((name) => Object.hasOwn(CHECKS, name)))
+  fail(`The checks are: ${Object.keys(CHECKS).join(', ')}`);
+
+const failed = [];
+for (const name of names) {
+  announce(name);
+  if (!(await CHECKS[name]())) failed.push(name);
+}
+if (failed.length > 0) fail(`Failed: ${failed.join(', ')}`);

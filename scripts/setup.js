@@ -1,0 +1,16 @@
+// Gets a clone ready for one purpose: installs what is missing and builds what is out of date.
+import { buildAddon, buildLibrary } from './lib/build.js';
+import { ensureNodeModules } from './lib/node-modules.js';
+import { fail } from './lib/shell.js';
+import { ensureSystemPackages, PACKAGES } from './lib/system-packages.js';
+
+const purpose = process.argv[2];
+if (!Object.hasOwn(PACKAGES, purpose)) fail(`Usage: setup.js ${Object.keys(PACKAGES).join('|')}`);
+if (process.platform !== 'linux') fail('virtstream runs on Linux only.');
+
+ensureSystemPackages(purpose);
+ensureNodeModules();
+if (purpose !== 'lint') {
+  buildAddon();
+  buildLibrary();
+}
