@@ -25,16 +25,23 @@ function step(name, { inputs, outputs }, action) {
   writeFileSync(stamp, describe());
 }
 
+const nodePrefix = dirname(dirname(process.execPath));
+const hasLocalHeaders = existsSync(join(nodePrefix, 'include/node/common.gypi'));
+
 /** Points node-gyp at the headers installed beside Node, if there are any. It would download them otherwise. */
 export function preferLocalHeaders() {
-  const prefix = dirname(dirname(process.execPath));
-  if (existsSync(join(prefix, 'include/node/common.gypi'))) process.env.npm_config_nodedir ??= prefix;
+  if (hasLocalHeaders) process.env.npm_config_nodedir ??= nodePrefix;
 }
 
 /** Runs npm's own node-gyp, which is in the PATH of every npm script. */
-export function nodeGyp(...args) {
+function nodeGyp(...args) {
   preferLocalHeaders();
   run(['node-gyp', '--loglevel=error', ...args]);
+}
+
+/** Fetches Node's headers into node-gyp's cache, where Node came without them. */
+export function ensureHeaders() {
+  if (!hasLocalHeaders) nodeGyp('install', '--ensure');
 }
 
 /** How many compilers to run at once. Each may take a gigabyte. */
