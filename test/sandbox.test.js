@@ -140,7 +140,7 @@ describe('a sandbox', () => {
   });
 
   test('passes settings and variables to its daemon', async () => {
-    const log = join(publicFolder(), 'a "quoted" name');
+    const log = join(publicFolder(), '"quoted".log');
     const { dir } = await start({
       config: { log_outputs: `1:file:${log}`, max_clients: 50, tls_allowed_dn_list: ['a', 'b'] },
       env: { LIBVIRT_LOG_FILTERS: '1:daemon.libvirtd' },
