@@ -16,5 +16,12 @@ function runWorker(task, args) {
 const { source, args } = isMainThread ? JSON.parse(process.argv[2]) : workerData;
 // `workersOnly` keeps the addon out of the main thread, so that a worker is the first to load it.
 const virtstream = isMainThread && args.workersOnly ? undefined : await import('virtstream');
-const result = await runInThisContext(`(${source})`)({ ...data, args, virtstream, fs, parentPort, runWorker });
+const result = await runInThisContext(`(${source})`)({
+  ...data,
+  args,
+  virtstream,
+  fs,
+  parentPort,
+  runWorker,
+});
 if (isMainThread && result !== undefined) fs.writeSync(RESULT_FD, JSON.stringify(result));

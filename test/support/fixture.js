@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { connect } from 'virtstream';
 import { startSandbox } from 'virtstream/testing';
-import { afterAll, beforeAll, onTestFinished, vi } from 'vitest';
+import { afterAll, afterEach, beforeAll, onTestFinished, vi } from 'vitest';
 import { dense, writeImage } from './data.js';
 
 export const LANES = ['direct', 'library'];
@@ -70,13 +70,17 @@ class Fixture {
   /** Stops the daemon until the returned function is called or the test ends. */
   async freeze() {
     const { pid } = this.sandbox;
-    const thaw = () => void process.kill(pid, 'SIGCONT');
-    onTestFinished(thaw);
+    const thaw = () => this.thaw();
     process.kill(pid, 'SIGSTOP');
     await until(() => {
       if (!/\) T /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'))) throw new Error('The daemon still runs');
     });
     return thaw;
+  }
+
+  /** Lets a stopped daemon run again. */
+  thaw() {
+    process.kill(this.sandbox.pid, 'SIGCONT');
   }
 
   /** Waits until the daemon has closed the file at `path`, which it holds open for each stream. */
@@ -98,6 +102,7 @@ export function useSandbox() {
     process.env.LIBVIRT_DEFAULT_URI = box.uri;
     process.env.LIBVIRT_AUTOSTART = '0';
   });
+  afterEach(() => box.thaw());
   afterAll(() => box.stop());
   return box;
 }
