@@ -30,7 +30,8 @@ set_target_properties(virtstream PROPERTIES PREFIX "" SUFFIX ".node" CXX_VISIBIL
 target_include_directories(virtstream PRIVATE .)
 target_include_directories(virtstream SYSTEM PRIVATE
                            "${NODE_HEADERS}" "${root}/node_modules/node-addon-api" ${CMAKE_JS_INC})
-target_compile_definitions(virtstream PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS)
+target_compile_definitions(virtstream PRIVATE
+                           NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
 target_compile_options(virtstream PRIVATE -Wall -Wextra)
 target_link_libraries(virtstream PRIVATE PkgConfig::libvirt)
 # libvirt keeps the event loop's hooks for good, so the addon must never be unloaded.
