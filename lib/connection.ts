@@ -1,0 +1,138 @@
+import { addAdvice } from './connection/advice.js';
+import { type Auth, Credentials } from './connection/credentials.js';
+import { type ErrorHandler, Handlers, observed } from './connection/handlers.js';
+import { type CallOptions, Host } from './connection/host.js';
+import { type CloseReason, Session } from './connection/session.js';
+import { hasCode, LibvirtError } from './errors.js';
+import { redact } from './native/failure.js';
+import { Pool } from './storage/pool.js';
+import { Volume } from './storage/volume.js';
+import { Scope } from './util/scope.js';
+import * as check from './util/validate.js';
+
+/** The options of `connect()`. */
+export interface ConnectOptions extends CallOptions {
+  /** A read-only connection can look things up. libvirt refuses it every change, and downloads too. */
+  readOnly?: boolean;
+  /** Gives credentials where the daemon asks for them, as with SASL. */
+  auth?: Auth;
+  /**
+   * A daemon that is silent for `interval` ms (5000, rounded up to seconds) is pinged, and counts as lost
+   * after `count` (5) pings without an answer. `false` turns that off.
+   */
+  keepAlive?: { interval?: number; count?: number } | boolean;
+  /** How many uploads, downloads, copies and imports run at once; the rest wait. No limit by default. */
+  maxTransfers?: number;
+}
+
+const BUILD_POOL_NO_OVERWRITE = 4;
+
+function keepAliveSettings(value: unknown, name: string): { interval: number; count: number } | false {
+  if (value === false) return false;
+  const checks = { interval: check.integer(1, 2_000_000), count: check.integer(0, 1_000_000) };
+  return { interval: 5000, count: 5, ...check.options(value === true ? {} : value, checks, name) };
+}
+
+/** Connects to libvirt. Without a URI it takes libvirt's default, which `LIBVIRT_DEFAULT_URI` sets. */
+export function connect(uri?: string, options?: ConnectOptions): Promise<Connection> {
+  return observed(new Handlers(), async () => {
+    const given = check.options(options, {
+      readOnly: check.flag,
+      auth: check.callback<Auth>,
+      keepAlive: keepAliveSettings,
+      maxTransfers: check.limit,
+      signal: check.abortSignal,
+    });
+    const settings = {
+      // In a worker thread, process.env is a copy that libvirt does not see.
+      uri: uri === undefined ? process.env.LIBVIRT_DEFAULT_URI || undefined : check.text(uri, 'uri'),
+      readOnly: given.readOnly ?? false,
+      credentials: given.auth && new Credentials(given.auth),
+      keepAlive: given.keepAlive ?? keepAliveSettings(true, 'keepAlive'),
+    };
+    try {
+      const session = await new Scope().follow(given.signal).run((scope) => Session.open(settings, scope));
+      return new Connection(new Host(session, settings, given.maxTransfers ?? Infinity));
+    } catch (error) {
+      if (error instanceof LibvirtError) addAdvice(error, settings.uri, given.auth !== undefined);
+      throw error;
+    }
+  });
+}
+
+/** A connection to a libvirt daemon. While it is idle, it lets the process exit. */
+export class Connection implements AsyncDisposable {
+  /** The URI that libvirt resolved, without any password. */
+  readonly uri: string;
+  /** Resolves with the reason when the connection has ended. It never rejects. */
+  readonly closed: Promise<CloseReason>;
+  readonly #host: Host;
+
+  /** @internal */
+  constructor(host: Host) {
+    this.#host = host;
+    this.uri = redact(host.main.uri);
+    this.closed = host.main.closed;
+  }
+
+  /** Observes this connection's libvirt errors, in place of the global handlers. Returns the unsubscribe. */
+  onError(handler: ErrorHandler): () => void {
+    return this.#host.handlers.add(handler);
+  }
+
+  /** The daemon's libvirt version, such as `9.0.0`. */
+  version(options?: CallOptions): Promise<string> {
+    return this.#host.run(options, async (scope) => {
+      const version = await this.#host.call('virConnectGetLibVersion', {}, scope);
+      return [version / 1e6, (version / 1e3) % 1e3, version % 1e3].map(Math.floor).join('.');
+    });
+  }
+
+  /** The storage pool of that name. */
+  pool(name: string, options?: CallOptions): Promise<Pool> {
+    return this.#host.run(options, async (scope) => {
+      const args = { name: check.text(name, 'name') };
+      return new Pool(this.#host, await this.#host.call('virStoragePoolLookupByName', args, scope));
+    });
+  }
+
+  /** All storage pools, active or not. */
+  pools(options?: CallOptions): Promise<Pool[]> {
+    return this.#host.run(options, async (scope) => {
+      const pools = await this.#host.call('virConnectListAllStoragePools', {}, scope);
+      return pools.map((pool) => new Pool(this.#host, pool));
+    });
+  }
+
+  /** Starts a transient pool. With `build`, it first makes the folder or the like, overwriting nothing. */
+  createPool(xml: string, options?: CallOptions & { build?: boolean }): Promise<Pool> {
+    return this.#host.run(options, async (scope) => {
+      const { build } = check.options(options, { build: check.flag });
+      const args = { xml: check.text(xml, 'xml'), flags: build ? BUILD_POOL_NO_OVERWRITE : 0 };
+      return new Pool(this.#host, await this.#host.longCall('virStoragePoolCreateXML', args, scope));
+    });
+  }
+
+  /** The volume with that key, or that path on the daemon's host. */
+  volume(pathOrKey: string, options?: CallOptions): Promise<Volume> {
+    return this.#host.run(options, async (scope) => {
+      const key = check.text(pathOrKey, 'pathOrKey');
+      const { pool, volume } = await this.#host
+        .call('virStorageVolLookupByKey', { key }, scope)
+        .catch((error) => {
+          if (!hasCode(error, 'VIR_ERR_NO_STORAGE_VOL')) throw error;
+          return this.#host.call('virStorageVolLookupByPath', { path: key }, scope);
+        });
+      return new Volume(this.#host, pool, volume);
+    });
+  }
+
+  /** Ends the connection. Calls and transfers under way reject with `ERR_CLOSED`. */
+  close(): Promise<void> {
+    return this.#host.close();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}

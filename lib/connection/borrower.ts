@@ -1,0 +1,73 @@
+import { closedError, hasCode } from '../errors.js';
+import type { Link } from '../native/link.js';
+import type { Scope } from '../util/scope.js';
+import type { Lane, Lease } from './link-pool.js';
+import type { Session } from './session.js';
+
+/** The links that one piece of work has taken from a session's pool. Cancelling its scope cuts them all. */
+export class Borrower {
+  readonly #leases = new Map<Link, Lease>();
+  readonly #closing = new Set<Promise<void>>();
+
+  constructor(
+    readonly session: Session,
+    readonly scope: Scope,
+  ) {
+    scope.follow(session.scope);
+    scope.onCancel((reason) => {
+      for (const link of this.#leases.keys()) link.interrupt(reason);
+    });
+  }
+
+  get links(): Iterable<Link> {
+    return this.#leases.keys();
+  }
+
+  /** Takes a link and runs `first` on it, again on another if an idle one turns out dead. */
+  async borrow(
+    lane: Lane | 'auto',
+    first: (link: Link) => Promise<unknown>,
+    dialScope = this.scope,
+  ): Promise<Lease> {
+    for (;;) {
+      this.scope.throwIfCancelled();
+      const lease = await this.session.pool.take(lane, dialScope);
+      this.#leases.set(lease.link, lease);
+      try {
+        this.scope.throwIfCancelled();
+        await first(lease.link);
+        return lease;
+      } catch (error) {
+        await this.drop(lease.link);
+        if (!lease.reused || !hasCode(error, 'ERR_CONNECTION_LOST')) throw error;
+      }
+    }
+  }
+
+  /** Returns a link that has no stream open. */
+  release(link: Link): void {
+    const lease = this.#leases.get(link);
+    if (!lease || this.scope.cancelled) return;
+    this.#leases.delete(link);
+    this.#track(this.session.pool.give(lease));
+  }
+
+  /** Closes a link in whatever state. That aborts its stream. */
+  drop(link: Link): Promise<void> {
+    this.#leases.delete(link);
+    link.interrupt(closedError('stream'));
+    return this.#track(link.close());
+  }
+
+  /** Drops what is left, and resolves when the native threads have let go. */
+  async close(): Promise<void> {
+    for (const link of this.#leases.keys()) this.drop(link);
+    await Promise.all(this.#closing);
+  }
+
+  #track(closing: Promise<void>): Promise<void> {
+    this.#closing.add(closing);
+    closing.then(() => this.#closing.delete(closing));
+    return closing;
+  }
+}

@@ -1,0 +1,29 @@
+import { LibvirtError } from '../errors.js';
+import type { Scope } from '../util/scope.js';
+
+const PATIENCE_MS = 1500;
+
+/**
+ * Repeats a call that the storage driver refuses for the moment. A volume is "still in use"
+ * (VIR_ERR_OPERATION_INVALID) while another stream opens on it, and a pool "has asynchronous jobs
+ * running" (VIR_ERR_INTERNAL_ERROR) meanwhile. Messages are translated, so a lasting error with the
+ * same code is only late.
+ */
+export async function whileBusy<T>(
+  what: 'volume' | 'pool',
+  scope: Scope,
+  call: () => Promise<T>,
+): Promise<T> {
+  const code = what === 'volume' ? 'VIR_ERR_OPERATION_INVALID' : 'VIR_ERR_INTERNAL_ERROR';
+  const deadline = performance.now() + PATIENCE_MS;
+  for (let pause = 1; ; pause = Math.min(pause * 2, 50)) {
+    try {
+      return await call();
+    } catch (error) {
+      const busy =
+        error instanceof LibvirtError && error.code === code && error.domain === 'VIR_FROM_STORAGE';
+      if (!busy || performance.now() > deadline) throw error;
+    }
+    await scope.sleep(pause * (0.5 + Math.random()));
+  }
+}

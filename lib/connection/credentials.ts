@@ -1,0 +1,41 @@
+import { virConnectCredentialType } from '../generated/constants.js';
+import type { RawCredential } from '../native/link.js';
+import { nameOf } from '../util/names.js';
+import { wrongValue } from '../util/validate.js';
+
+/** One thing that the daemon's authentication asks for. */
+export interface CredentialRequest {
+  /** SASL asks for `authname` (the user) and `passphrase`, and sometimes for `username` and `realm`. */
+  type: 'username' | 'authname' | 'passphrase' | 'echoprompt' | 'noechoprompt' | 'realm';
+  prompt: string;
+  challenge?: string;
+  defaultResult?: string;
+}
+
+/** Gives a credential, or `undefined` for the default. It is asked once a connection for each. */
+export type Auth = (request: CredentialRequest) => string | undefined | Promise<string | undefined>;
+
+/** @internal Remembers the answers, because transfers open further connections to the daemon. */
+export class Credentials {
+  readonly #auth: Auth;
+  readonly #answers = new Map<string, string>();
+
+  constructor(auth: Auth) {
+    this.#auth = auth;
+  }
+
+  async answer(raw: RawCredential): Promise<string> {
+    const type = nameOf(virConnectCredentialType, raw.type) as CredentialRequest['type'];
+    const key = `${type} ${raw.prompt}`;
+    const answer =
+      this.#answers.get(key) ??
+      (await this.#auth({ ...raw, type, prompt: raw.prompt ?? '' })) ??
+      raw.defaultResult ??
+      '';
+    if (typeof answer !== 'string' || answer.includes('\0')) {
+      throw wrongValue('auth', `must give a string without NUL for the ${type}`);
+    }
+    this.#answers.set(key, answer);
+    return answer;
+  }
+}

@@ -1,0 +1,68 @@
+import { LibvirtError, TransferError } from '../errors.js';
+import type { Peer } from '../native/calls.js';
+import { Link } from '../native/link.js';
+import { Scope } from '../util/scope.js';
+import type { Credentials } from './credentials.js';
+import type { DirectRoute } from './route.js';
+
+/** What every connection to one daemon shares. */
+export interface Destination {
+  uri: string | undefined;
+  readOnly: boolean;
+  credentials: Credentials | undefined;
+}
+
+/** Connects a new link, and leaves nothing behind if that fails or is cancelled. */
+function dial<T>(parent: Scope, connect: (link: Link, scope: Scope) => Promise<T>): Promise<T> {
+  return new Scope(parent).run(async (scope) => {
+    const link = new Link();
+    try {
+      return await connect(link, scope);
+    } catch (error) {
+      link.interrupt(error);
+      await link.close(scope);
+      throw error;
+    }
+  });
+}
+
+/** A link through libvirt.so. Only a `watched` one has events and keepalive; any other is pull-driven. */
+export function dialLibrary(
+  { uri, readOnly, credentials }: Destination,
+  watched: boolean,
+  parent: Scope,
+): Promise<{ link: Link; peer: Peer | undefined }> {
+  return dial(parent, async (link, scope) => {
+    link.onNotice = ({ credential }) => {
+      if (!credential) return;
+      credentials?.answer(credential).then(
+        (answer) => link.answer(answer),
+        (error) => scope.cancel(error),
+      );
+    };
+    const args = { uri, readOnly, watched, auth: credentials !== undefined };
+    return {
+      link,
+      peer: await link.call('connectLibrary', args, { scope, operation: 'virConnectOpenAuth' }),
+    };
+  });
+}
+
+/** The error for a direct lane that cannot be had. */
+export function laneUnavailable(why: string, cause?: unknown): TransferError {
+  return new TransferError('ERR_LANE_UNAVAILABLE', `the direct lane is unavailable: ${why}`, { cause });
+}
+
+/** A link of the direct lane. */
+export function dialDirect(route: DirectRoute, readOnly: boolean, parent: Scope): Promise<Link> {
+  return dial(parent, async (link, scope) => {
+    const options = { scope, operation: 'virConnectOpenAuth' };
+    const peer = await link.call('connectDirect', { ...route, readOnly }, options).catch((error) => {
+      throw error instanceof LibvirtError ? laneUnavailable(error.message, error) : error;
+    });
+    if (peer && 'pid' in peer && 'pid' in route.address && peer.pid !== route.address.pid) {
+      throw laneUnavailable(`another process now listens on ${route.address.path}`);
+    }
+    return link;
+  });
+}

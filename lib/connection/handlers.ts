@@ -1,0 +1,52 @@
+import { LibvirtError, throwUncaught, VirtstreamError } from '../errors.js';
+import { callback } from '../util/validate.js';
+
+/** Observes an error. The call that failed rejects with it all the same. */
+export type ErrorHandler = (error: LibvirtError) => void;
+
+/** @internal */
+export class Handlers {
+  readonly #entries = new Set<{ handler: ErrorHandler }>();
+
+  add(handler: unknown): () => void {
+    const entry = { handler: callback<ErrorHandler>(handler, 'handler') };
+    this.#entries.add(entry);
+    return () => void this.#entries.delete(entry);
+  }
+
+  /** Tells these handlers, or the global ones if there are none. */
+  report(error: LibvirtError): void {
+    for (const { handler } of [...(this.#entries.size > 0 ? this : globalHandlers).#entries]) {
+      try {
+        handler(error);
+      } catch (thrown) {
+        throwUncaught(thrown);
+      }
+    }
+  }
+}
+
+const globalHandlers = new Handlers();
+const reported = new WeakSet<Error>();
+
+/** Observes the libvirt errors of every connection that has no handler of its own. Returns the unsubscribe. */
+export function onError(handler: ErrorHandler): () => void {
+  return globalHandlers.add(handler);
+}
+
+/** @internal Runs a public call: its errors get the caller's stack, and reach the handlers once. */
+export async function observed<T>(handlers: Handlers, work: () => Promise<T>): Promise<T> {
+  const site = { stack: '' };
+  Error.captureStackTrace(site, observed);
+  try {
+    return await work();
+  } catch (error) {
+    if (error instanceof VirtstreamError && !reported.has(error)) {
+      reported.add(error);
+      error.stack = site.stack.replace(/.*/, () => `${error.name}: ${error.message}`);
+      const origin = error.code === 'ERR_CONNECTION_LOST' ? error.cause : error;
+      if (origin instanceof LibvirtError) handlers.report(origin);
+    }
+    throw error;
+  }
+}

@@ -1,0 +1,106 @@
+import { closedError } from '../errors.js';
+import type { Args, CallName, Result } from '../native/calls.js';
+import { ignore, Scope } from '../util/scope.js';
+import { Semaphore } from '../util/semaphore.js';
+import * as check from '../util/validate.js';
+import { Borrower } from './borrower.js';
+import { Handlers, observed } from './handlers.js';
+import { asLost } from './link-pool.js';
+import { Session, type SessionOptions } from './session.js';
+
+/** The options of a call that can wait. */
+export interface CallOptions {
+  /** Makes the call reject with an `AbortError` at once. The daemon may still carry it out. */
+  signal?: AbortSignal;
+}
+
+const MAX_LONG_CALLS = 16;
+let lastId = 0;
+
+/** @internal What a `Connection` and all its objects share. */
+export class Host {
+  readonly id = ++lastId;
+  readonly handlers = new Handlers();
+  /** Cancelled by `close()`, but not by a lost connection. */
+  readonly lifetime = new Scope();
+  readonly transfers: Semaphore;
+  readonly #options: SessionOptions;
+  readonly #longCalls = new Semaphore(MAX_LONG_CALLS);
+  readonly #reconnecting = new Semaphore(1);
+  readonly #work = new Set<Promise<unknown>>();
+  #latest: Session;
+
+  constructor(
+    readonly main: Session,
+    options: SessionOptions,
+    maxTransfers: number,
+  ) {
+    this.#latest = main;
+    this.#options = { ...options, uri: options.uri ?? main.uri };
+    this.transfers = new Semaphore(maxTransfers);
+  }
+
+  /** The session that `reconnected` gave last. */
+  get latest(): Session {
+    return this.#latest;
+  }
+
+  /** Runs a public call, in a scope that its signal and `close()` cancel. */
+  run<T>(options: unknown, work: (scope: Scope) => Promise<T>): Promise<T> {
+    return observed(this.handlers, async () => {
+      const { signal } = check.options(options, { signal: check.abortSignal });
+      const scope = new Scope().follow(signal);
+      scope.defer(this.lifetime.onCancel(() => scope.cancel(closedError('connection'))));
+      return scope.run(work);
+    });
+  }
+
+  call<Name extends CallName>(name: Name, args: Args<Name>, scope: Scope): Promise<Result<Name>> {
+    return this.main.call(name, args, scope);
+  }
+
+  /** Makes a call that may take long on a link of its own, so that it holds up no other call or event. */
+  longCall<Name extends CallName>(name: Name, args: Args<Name>, parent: Scope): Promise<Result<Name>> {
+    return this.#longCalls.use(parent, () =>
+      new Scope(parent).run(async (scope) => {
+        const borrower = new Borrower(this.main, scope);
+        try {
+          const { link } = await borrower.borrow('library', (taken) =>
+            taken.call('virConnectGetLibVersion', {}),
+          );
+          const result = await link.call(name, args);
+          borrower.release(link);
+          return result;
+        } finally {
+          await this.awaitAtClose(borrower.close());
+        }
+      }),
+    );
+  }
+
+  /** A live session for work that outlasts a lost connection. The `Connection`'s own calls never use a new one. */
+  reconnected(scope: Scope): Promise<Session> {
+    return this.#reconnecting.use(scope, async () => {
+      if (this.#latest.scope.cancelled) {
+        this.#latest = await Session.open(this.#options, scope).catch((error) =>
+          Promise.reject(asLost(error)),
+        );
+        if (this.lifetime.cancelled) await this.#latest.close();
+      }
+      return this.#latest;
+    });
+  }
+
+  /** Makes `close()` wait for a clean-up. */
+  awaitAtClose<T>(work: Promise<T>): Promise<T> {
+    this.#work.add(work);
+    work.catch(ignore).then(() => this.#work.delete(work));
+    return work;
+  }
+
+  async close(): Promise<void> {
+    this.lifetime.cancel(closedError('connection'));
+    await Promise.all([this.main.close(), this.#latest.close()]);
+    await Promise.allSettled(this.#work);
+  }
+}

@@ -1,0 +1,96 @@
+import { connectionLost, hasCode, LibvirtError } from '../errors.js';
+import type { Link } from '../native/link.js';
+import type { Scope } from '../util/scope.js';
+import { Semaphore } from '../util/semaphore.js';
+import { type Destination, dialDirect, dialLibrary, laneUnavailable } from './dial.js';
+import type { DirectRoute } from './route.js';
+
+/** How bytes reach the daemon: by libvirt's RPC on a socket of our own, or through libvirt.so. */
+export type Lane = 'direct' | 'library';
+
+/** @internal */
+export interface Lease {
+  link: Link;
+  lane: Lane;
+  /** A link that has been idle may have died unseen. */
+  reused: boolean;
+}
+
+const MAX_IDLE = 4;
+const IDLE_MS = 5000;
+/** Below sshd's MaxStartups (10) and libvirtd's max_anonymous_clients (20). */
+const MAX_DIALLING = 8;
+
+/** @internal The pull-driven connections that carry a session's bulk data and long calls. */
+export class LinkPool {
+  readonly #destination: Destination;
+  #direct: DirectRoute | string;
+  readonly #idle = new Map<Lease, NodeJS.Timeout>();
+  readonly #dialling = new Semaphore(MAX_DIALLING);
+  #closed = false;
+
+  constructor(destination: Destination, direct: DirectRoute | string) {
+    this.#destination = destination;
+    this.#direct = direct;
+  }
+
+  /** The lane that `take` tries first. */
+  laneFor(wanted: Lane | 'auto'): Lane {
+    if (wanted !== 'auto') return wanted;
+    return typeof this.#direct === 'string' ? 'library' : 'direct';
+  }
+
+  async take(wanted: Lane | 'auto', scope: Scope): Promise<Lease> {
+    const route = this.#direct;
+    if (wanted !== 'library' && typeof route !== 'string') {
+      try {
+        return await this.#take('direct', scope, () => dialDirect(route, this.#destination.readOnly, scope));
+      } catch (error) {
+        if (wanted === 'direct' || scope.cancelled) throw error;
+        if (hasCode(error, 'ERR_LANE_UNAVAILABLE')) this.#direct = (error as Error).message;
+      }
+    }
+    if (wanted === 'direct') throw laneUnavailable(route as string);
+    try {
+      return await this.#take(
+        'library',
+        scope,
+        async () => (await dialLibrary(this.#destination, false, scope)).link,
+      );
+    } catch (error) {
+      throw asLost(error);
+    }
+  }
+
+  /** Takes back a link with no stream open on it. */
+  async give(lease: Lease): Promise<void> {
+    if (this.#closed || this.#idle.size >= MAX_IDLE) return lease.link.close();
+    this.#idle.set(lease, setTimeout(() => this.#remove(lease).link.close(), IDLE_MS).unref());
+  }
+
+  /** With a `reason` it does not wait for the daemon. */
+  async close(reason?: unknown): Promise<void> {
+    this.#closed = true;
+    const links = [...this.#idle.keys()].map((lease) => this.#remove(lease).link);
+    if (reason) for (const link of links) link.interrupt(reason);
+    await Promise.all(links.map((link) => link.close()));
+  }
+
+  async #take(lane: Lane, scope: Scope, dial: () => Promise<Link>): Promise<Lease> {
+    const idle = [...this.#idle.keys()].findLast((lease) => lease.lane === lane);
+    if (idle) return { ...this.#remove(idle), reused: true };
+    return { link: await this.#dialling.use(scope, dial), lane, reused: false };
+  }
+
+  #remove(lease: Lease): Lease {
+    clearTimeout(this.#idle.get(lease));
+    this.#idle.delete(lease);
+    return lease;
+  }
+}
+
+/** @internal A daemon that was reached before and is out of reach now counts as lost, unless it refuses us. */
+export function asLost(error: unknown): unknown {
+  const unreachable = error instanceof LibvirtError && !error.code.startsWith('VIR_ERR_AUTH_');
+  return unreachable ? connectionLost(error.message, error) : error;
+}

@@ -1,0 +1,113 @@
+import { closedError, connectionLost, hasCode } from '../errors.js';
+import { virConnectCloseReason } from '../generated/constants.js';
+import type { Args, CallName, Peer, Result } from '../native/calls.js';
+import type { Link } from '../native/link.js';
+import { Scope } from '../util/scope.js';
+import { type Destination, dialLibrary } from './dial.js';
+import { LinkPool } from './link-pool.js';
+import { directRoute } from './route.js';
+
+/** Why a connection ended: its own `close()`, the daemon's hang-up, a daemon that stopped answering, or an error. */
+export type CloseReason = 'client' | 'eof' | 'keepalive' | 'error';
+
+/** @internal */
+export interface SessionOptions extends Destination {
+  keepAlive: { interval: number; count: number } | false;
+}
+
+const EXPLANATIONS = {
+  eof: 'the daemon closed it',
+  keepalive: 'the daemon stopped answering keepalives',
+  error: 'its socket failed',
+};
+
+/** @internal One run of talk with a daemon: the link for calls and events, and the pool of links beside it. */
+export class Session {
+  /** Cancelled when the session ends, for whatever reason. */
+  readonly scope = new Scope();
+  readonly closed: Promise<CloseReason>;
+  readonly pool: LinkPool;
+  /** False once the daemon has refused a sparse stream for that pool. */
+  readonly sparsePools = new Map<string, boolean>();
+  #resolveClosed!: (reason: Promise<CloseReason>) => void;
+
+  private constructor(
+    readonly link: Link,
+    readonly peer: Peer | undefined,
+    readonly uri: string,
+    /** The daemon's, as major * 1,000,000 + minor * 1,000 + release. */
+    readonly version: number,
+    options: SessionOptions,
+  ) {
+    this.pool = new LinkPool({ ...options, uri: options.uri ?? uri }, directRoute(uri, peer));
+    this.closed = new Promise((resolve) => {
+      this.#resolveClosed = resolve;
+    });
+  }
+
+  static async open(options: SessionOptions, scope: Scope): Promise<Session> {
+    const { link, peer } = await dialLibrary(options, true, scope);
+    let session: Session | undefined;
+    let early: number | undefined;
+    link.onNotice = ({ closed }) => {
+      if (closed !== undefined && session) session.#lose(closed);
+      early ??= closed;
+    };
+    try {
+      if (options.keepAlive) {
+        const args = {
+          seconds: Math.ceil(options.keepAlive.interval / 1000),
+          count: options.keepAlive.count,
+        };
+        await link.call('virConnectSetKeepAlive', args, { scope }).catch((error) => {
+          if (!hasCode(error, 'VIR_ERR_NO_SUPPORT')) throw error; // a driver inside this process
+        });
+      }
+      const uri = await link.call('virConnectGetURI', {}, { scope });
+      session = new Session(
+        link,
+        peer,
+        uri,
+        await link.call('virConnectGetLibVersion', {}, { scope }),
+        options,
+      );
+      if (early !== undefined) session.#lose(early);
+      return session;
+    } catch (error) {
+      link.interrupt(error);
+      await link.close();
+      throw error;
+    }
+  }
+
+  /**
+   * Daemons from 9.1.0 to 10.0.x never free the request slot of an uploaded hole, and stop reading a
+   * connection for good at the fifth.
+   */
+  get stallsOnHoles(): boolean {
+    return this.version >= 9_001_000 && this.version < 10_001_000;
+  }
+
+  call<Name extends CallName>(name: Name, args: Args<Name>, scope: Scope): Promise<Result<Name>> {
+    return this.link.call(name, args, { scope });
+  }
+
+  async close(): Promise<void> {
+    this.#end('client', closedError('connection'));
+    await this.closed;
+  }
+
+  #lose(number: number): void {
+    const name = virConnectCloseReason[number as keyof typeof virConnectCloseReason];
+    const reason = name === 'eof' || name === 'keepalive' ? name : 'error';
+    this.#end(reason, connectionLost(EXPLANATIONS[reason]));
+  }
+
+  #end(reason: CloseReason, error: Error): void {
+    if (this.scope.cancelled) return;
+    this.scope.cancel(error);
+    const lost = reason === 'client' ? undefined : error;
+    if (lost) this.link.interrupt(lost);
+    this.#resolveClosed(Promise.all([this.link.close(), this.pool.close(lost)]).then(() => reason));
+  }
+}

@@ -1,0 +1,92 @@
+/** The base of virtstream's errors. docs/errors.md lists the codes. */
+export class VirtstreamError extends Error {
+  override name = 'VirtstreamError';
+  /** What went wrong, for programs. */
+  readonly code: string;
+  /** After a failed upload or copy: how many bytes of the source are confirmed. Pass it as `resumeAt` to go on. */
+  declare resumeAt?: number;
+
+  constructor(code: string, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+}
+
+/** The fields of libvirt's `virError`, with names in place of numbers. */
+export interface LibvirtErrorFields {
+  code: string;
+  domain: string;
+  level: string;
+  message: string;
+  str1: string | null;
+  str2: string | null;
+  str3: string | null;
+  int1: number;
+  int2: number;
+  operation: string;
+}
+
+/** An error that libvirt or its daemon reported. Match on `code` and `domain`: messages are translated. */
+export class LibvirtError extends VirtstreamError {
+  override name = 'LibvirtError';
+  /** The part of libvirt that failed, such as `VIR_FROM_STORAGE`. */
+  readonly domain: string;
+  /** `error`, `warning` or `none`. */
+  readonly level: string;
+  readonly str1: string | null;
+  readonly str2: string | null;
+  readonly str3: string | null;
+  readonly int1: number;
+  readonly int2: number;
+  /** The libvirt function that failed, such as `virStorageVolUpload`. */
+  readonly operation: string;
+
+  constructor(fields: LibvirtErrorFields) {
+    super(fields.code, fields.message);
+    this.domain = fields.domain;
+    this.level = fields.level;
+    this.str1 = fields.str1;
+    this.str2 = fields.str2;
+    this.str3 = fields.str3;
+    this.int1 = fields.int1;
+    this.int2 = fields.int2;
+    this.operation = fields.operation;
+  }
+}
+
+/** A transfer that did not put every byte in its place, for a reason that libvirt did not report. */
+export class TransferError extends VirtstreamError {
+  override name = 'TransferError';
+}
+
+/** @internal What a cancelled operation rejects with, shaped like Node's own. */
+export class AbortError extends VirtstreamError {
+  override name = 'AbortError';
+
+  constructor(cause?: unknown) {
+    super('ABORT_ERR', 'The operation was aborted', cause === undefined ? undefined : { cause });
+  }
+}
+
+/** @internal */
+export function closedError(what: string): VirtstreamError {
+  return new VirtstreamError('ERR_CLOSED', `the ${what} is closed`);
+}
+
+/** @internal */
+export function connectionLost(why: string, cause?: unknown): TransferError {
+  const options = cause === undefined ? undefined : { cause };
+  return new TransferError('ERR_CONNECTION_LOST', `lost the connection to libvirt: ${why}`, options);
+}
+
+/** @internal */
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return error instanceof Error && 'code' in error && codes.includes(error.code as string);
+}
+
+/** @internal Reports the exception of a user's handler as Node reports that of an event listener. */
+export function throwUncaught(error: unknown): void {
+  process.nextTick(() => {
+    throw error;
+  });
+}

@@ -1,0 +1,12 @@
+export type { Auth, CredentialRequest } from './connection/credentials.js';
+export { type ErrorHandler, onError } from './connection/handlers.js';
+export type { CallOptions } from './connection/host.js';
+export type { Lane } from './connection/link-pool.js';
+export type { CloseReason } from './connection/session.js';
+export { type Connection, type ConnectOptions, connect } from './connection.js';
+export { LibvirtError, TransferError, VirtstreamError } from './errors.js';
+export type { Pool, PoolInfo } from './storage/pool.js';
+export type { Volume, VolumeInfo } from './storage/volume.js';
+export type { VolumeSpec } from './storage/volume-xml.js';
+export type { VolumeStream } from './transfer/stream.js';
+export type * from './transfer/types.js';

@@ -1,0 +1,54 @@
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+import { VirtstreamError } from '../errors.js';
+
+declare const handleBrand: unique symbol;
+
+/** Owns a native link. When it is collected, the link is cut and closed. */
+export type Handle = { readonly [handleBrand]: true };
+
+/** The functions of native/binding/addon.cc. `call`, `pump` and `close` each get one answer, in order. */
+export interface Addon {
+  createLink(id: number): Handle;
+  call(link: Handle, name: string, args: object): void;
+  pump(link: Handle, from: object, to: object, plan: object): void;
+  close(link: Handle): void;
+  interrupt(link: Handle): void;
+  answer(link: Handle, value: unknown): void;
+  silence(link: Handle): number;
+  inspectFile(fd: number): { appends: boolean; deviceSize: number };
+  /** Takes an exclusive `flock`. False if somebody else has it. */
+  lockFile(fd: number): boolean;
+  keepAlive(wanted: boolean): void;
+  shutDown(): void;
+}
+
+/** Receives what native threads post. */
+export type Deliver = (link: number, kind: number, value: unknown) => void;
+
+function loadFailure(cause: Error): VirtstreamError {
+  const advice = /libvirt[\w-]*\.so/.test(cause.message)
+    ? 'It needs libvirt 8.0 or later: install libvirt0 (Debian, Ubuntu) or libvirt-libs (Fedora, RHEL).'
+    : process.platform === 'linux'
+      ? `It has no prebuild that suits this ${process.arch} system. Install a C++ compiler, make, python3 and ` +
+        'libvirt-dev (libvirt-devel on Fedora and RHEL), then run "npm rebuild virtstream".'
+      : `It runs on Linux only, not on ${process.platform}.`;
+  const message = `virtstream cannot load its native addon. ${advice}\n${cause.message.trim()}`;
+  return new VirtstreamError('ERR_ADDON_UNAVAILABLE', message, { cause });
+}
+
+/** Loads the addon for this Node environment. */
+export function loadAddon(deliver: Deliver): Addon {
+  let binary: { start(deliver: Deliver, canPin: boolean): Addon };
+  try {
+    binary = createRequire(import.meta.url)('node-gyp-build')(
+      fileURLToPath(new URL('../..', import.meta.url)),
+    );
+  } catch (error) {
+    throw loadFailure(error as Error);
+  }
+  const isNode = !['electron', 'bun', 'deno'].some((runtime) => runtime in process.versions);
+  const addon = binary.start(deliver, isNode);
+  process.on('exit', () => addon.shutDown()); // process.exit() runs no native clean-up hook
+  return addon;
+}

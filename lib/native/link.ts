@@ -1,0 +1,170 @@
+import { closedError, throwUncaught } from '../errors.js';
+import { ignore, type Scope } from '../util/scope.js';
+import { type Addon, type Handle, loadAddon } from './addon.js';
+import type { Args, CallName, Result } from './calls.js';
+import { type Failure, toError } from './failure.js';
+import type { Counts, From, Moved, Plan, To } from './pump.js';
+
+/** A request for a credential, with libvirt's number for its type. */
+export interface RawCredential {
+  type: number;
+  prompt?: string;
+  challenge?: string;
+  defaultResult?: string;
+}
+
+/** What a link says without being asked. */
+export interface Notice {
+  closed?: number;
+  credential?: RawCredential;
+  moved?: Counts;
+}
+
+interface Request {
+  operation: string;
+  resolve(value: never): void;
+  reject(error: unknown): void;
+  onMoved?: (counts: Counts) => void;
+  /** The buffers that the native thread is using. */
+  retained?: unknown;
+}
+
+const RESULT = 0;
+const NOTICE = 2;
+const CLOSE_GRACE_MS = 1000;
+
+let loaded: Addon | undefined;
+let lastId = 0;
+let holds = 0;
+const links = new Map<number, WeakRef<Link>>();
+const collected = new FinalizationRegistry<number>((id) => links.delete(id));
+/** Links that wait for an answer, which must not be collected. */
+const busy = new Set<Link>();
+
+/** The native functions, loaded at the first use. */
+export function addon(): Addon {
+  loaded ??= loadAddon((id, kind, value) => {
+    try {
+      links.get(id)?.deref()?.receive(kind, value);
+    } catch (error) {
+      throwUncaught(error);
+    }
+  });
+  return loaded;
+}
+
+/** Keeps the process alive until the returned function is called, once. */
+export function holdProcess(): () => void {
+  if (holds++ === 0) addon().keepAlive(true);
+  return () => {
+    if (--holds === 0) addon().keepAlive(false);
+  };
+}
+
+function described(end: From | To): object {
+  return 'file' in end ? { ...end, file: undefined, fd: end.file.fd } : end;
+}
+
+/** One connection to a daemon, of either lane, and the native thread that runs its requests in order. */
+export class Link {
+  readonly handle: Handle;
+  onNotice: (notice: Notice) => void = ignore;
+  readonly #requests: Request[] = [];
+  #interruption: { reason: unknown } | undefined;
+  #closing: Promise<void> | undefined;
+
+  constructor() {
+    const id = ++lastId;
+    this.handle = addon().createLink(id);
+    links.set(id, new WeakRef(this));
+    collected.register(this, id);
+  }
+
+  /** If `scope` is cancelled the call rejects at once, though the daemon may still carry it out. */
+  call<Name extends CallName>(
+    name: Name,
+    args: Args<Name>,
+    { scope, operation = name }: { scope?: Scope; operation?: string } = {},
+  ): Promise<Result<Name>> {
+    return this.#request(() => addon().call(this.handle, name, args), { operation }, scope);
+  }
+
+  /** Settles only when the native thread has let go of both ends. */
+  pump(from: From, to: To, plan: Plan = {}, onMoved?: (counts: Counts) => void): Promise<Moved> {
+    const operation = 'link' in to ? 'virStreamSend' : 'virStreamRecv';
+    const start = () =>
+      addon().pump(this.handle, described(from), described(to), { ...plan, reports: onMoved !== undefined });
+    return this.#request(start, { operation, onMoved, retained: [from, to] });
+  }
+
+  /** Milliseconds for which the current request has waited for a silent peer. */
+  get silence(): number {
+    return addon().silence(this.handle);
+  }
+
+  answer(value: string | undefined): void {
+    addon().answer(this.handle, value);
+  }
+
+  /** Cuts the socket. Every request that fails from now on rejects with `reason`. */
+  interrupt(reason: unknown): void {
+    this.#interruption ??= { reason };
+    addon().interrupt(this.handle);
+  }
+
+  /**
+   * Closes after the requests under way, and cuts them if that takes too long. Never rejects. With a
+   * cancelled `scope` it does not wait, for a link that may be connecting where nothing can cut it.
+   */
+  close(scope?: Scope): Promise<void> {
+    if (!this.#closing) {
+      const timer = setTimeout(() => this.interrupt(closedError('connection')), CLOSE_GRACE_MS).unref();
+      const done = () => clearTimeout(timer);
+      this.#closing = this.#submit(() => addon().close(this.handle), { operation: 'close' }, scope).then(
+        done,
+        done,
+      );
+    }
+    return this.#closing;
+  }
+
+  /** For the addon's messages. */
+  receive(kind: number, value: unknown): void {
+    if (kind === NOTICE) {
+      const notice = value as Notice;
+      if (notice.moved) this.#requests[0]?.onMoved?.(notice.moved);
+      else this.onNotice(notice);
+      return;
+    }
+    const request = this.#requests.shift();
+    if (this.#requests.length === 0) busy.delete(this);
+    if (kind === RESULT) request?.resolve(value as never);
+    else
+      request?.reject(
+        this.#interruption ? this.#interruption.reason : toError(value as Failure, request.operation),
+      );
+  }
+
+  async #request<T>(
+    start: () => void,
+    about: Omit<Request, 'resolve' | 'reject'>,
+    scope?: Scope,
+  ): Promise<T> {
+    scope?.throwIfCancelled();
+    if (this.#interruption) throw this.#interruption.reason;
+    if (this.#closing) throw closedError('connection');
+    return this.#submit(start, about, scope);
+  }
+
+  async #submit<T>(start: () => void, about: Omit<Request, 'resolve' | 'reject'>, scope?: Scope): Promise<T> {
+    start();
+    busy.add(this);
+    const release = holdProcess();
+    const answer = new Promise<T>((resolve, reject) => this.#requests.push({ ...about, resolve, reject }));
+    try {
+      return await (scope ? scope.race(answer) : answer);
+    } finally {
+      release();
+    }
+  }
+}

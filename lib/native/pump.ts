@@ -1,0 +1,55 @@
+import type { Handle } from './addon.js';
+import type { ZeroSearch } from './calls.js';
+
+/** A FileHandle. Its number is read anew for each pump: once it is closed, the old one may name another file. */
+type OpenFile = { readonly fd: number };
+
+/** Where a pump reads: a link's open download, a range of a file, a buffer, or zeros. */
+export type From =
+  | { link: Handle }
+  | ({ file: OpenFile; offset: number; length: number; sparse: boolean } & ZeroSearch)
+  | ({ bytes: Uint8Array } & ZeroSearch)
+  | { zeros: number };
+
+/** Where it writes: the pumping link's open upload, a file, a buffer, nowhere, or against other bytes. */
+export type To =
+  | { link: Handle }
+  | { file: OpenFile; offset: number }
+  | { bytes: Uint8Array }
+  | { discard: true }
+  | (From & { compareAt: number });
+
+/** What a pump does with holes, and when it stops before the source's end. */
+export interface Plan {
+  /** A hole that comes before the source's first byte. */
+  gap?: number;
+  /** Stops at a gap of at least this size. */
+  stopAtGap?: number;
+  /** Writes the gaps that it does not stop at as zeros. */
+  fill?: boolean;
+  /** Does not leave a gap at the source's end to the caller. */
+  passLastGap?: boolean;
+  maxData?: number;
+  maxGaps?: number;
+  maxMs?: number;
+  bytesPerSecond?: number;
+}
+
+/** Bytes that the sink got as data, and as holes. */
+export interface Counts {
+  data: number;
+  holes: number;
+}
+
+/** What a pump did. `gap` is a hole after the counted bytes: taken from the source, unknown to the sink. */
+export interface Moved extends Counts {
+  stop: 'end' | 'gap' | 'limit';
+  gap: number;
+}
+
+/** What is left of `from` after `count` bytes. A link keeps its own place. */
+export function after(from: From, count: number): From {
+  if ('file' in from) return { ...from, offset: from.offset + count, length: from.length - count };
+  if ('bytes' in from) return { ...from, bytes: from.bytes.subarray(count) };
+  return 'zeros' in from ? { zeros: from.zeros - count } : from;
+}

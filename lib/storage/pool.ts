@@ -1,0 +1,113 @@
+import { whileBusy } from '../connection/busy.js';
+import type { CallOptions, Host } from '../connection/host.js';
+import { hasCode } from '../errors.js';
+import { virStoragePoolState } from '../generated/constants.js';
+import type { PoolRef } from '../native/calls.js';
+import { type NameIn, nameOf } from '../util/names.js';
+import type { Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+import { Volume } from './volume.js';
+import { checkSpec, readVolumeXml, type VolumeSpec, volumeXml } from './volume-xml.js';
+
+/** A pool's state and its space, in bytes. */
+export interface PoolInfo {
+  state: NameIn<typeof virStoragePoolState>;
+  capacity: number;
+  allocation: number;
+  available: number;
+}
+
+/** A storage pool. It holds no resource, and works as long as its connection does. */
+export class Pool {
+  readonly name: string;
+  readonly uuid: string;
+  readonly #host: Host;
+  readonly #args: { pool: PoolRef };
+
+  /** @internal */
+  constructor(host: Host, pool: PoolRef) {
+    this.#host = host;
+    this.#args = { pool };
+    this.name = pool.name;
+    this.uuid = pool.uuid;
+  }
+
+  /** The pool's state and space. */
+  info(options?: CallOptions): Promise<PoolInfo> {
+    return this.#host.run(options, async (scope) => {
+      const info = await this.#host.call('virStoragePoolGetInfo', this.#args, scope);
+      return { ...info, state: nameOf(virStoragePoolState, info.state) };
+    });
+  }
+
+  /** The pool's XML. */
+  xml(options?: CallOptions): Promise<string> {
+    return this.#host.run(options, (scope) => this.#host.call('virStoragePoolGetXMLDesc', this.#args, scope));
+  }
+
+  /** Makes the daemon look for volumes that came or went behind its back. */
+  refresh(options?: CallOptions): Promise<void> {
+    return this.#change('virStoragePoolRefresh', options);
+  }
+
+  /** Stops the pool, which leaves its data alone. A transient pool is then gone. */
+  destroy(options?: CallOptions): Promise<void> {
+    return this.#change('virStoragePoolDestroy', options);
+  }
+
+  /** The volume of that name. */
+  volume(name: string, options?: CallOptions): Promise<Volume> {
+    return this.#host.run(options, async (scope) => {
+      const args = { ...this.#args, name: check.text(name, 'name') };
+      return this.#volume(await this.#host.call('virStorageVolLookupByName', args, scope));
+    });
+  }
+
+  /** All its volumes. */
+  volumes(options?: CallOptions): Promise<Volume[]> {
+    return this.#host.run(options, async (scope) => {
+      const volumes = await this.#host.call('virStoragePoolListAllVolumes', this.#args, scope);
+      return volumes.map((volume) => this.#volume(volume));
+    });
+  }
+
+  /** Creates a volume, sparse by default, from a description or from libvirt's XML. */
+  createVolume(spec: VolumeSpec | string, options?: CallOptions): Promise<Volume> {
+    return this.#host.run(options, async (scope) => {
+      const xml = typeof spec === 'string' ? check.text(spec, 'spec') : await this.#describe(spec, scope);
+      return this.#volume(await this.#host.longCall('virStorageVolCreateXML', { ...this.#args, xml }, scope));
+    });
+  }
+
+  async #describe(given: VolumeSpec, scope: Scope): Promise<string> {
+    const spec = checkSpec(given);
+    if (spec.backing) spec.backing.format ??= await this.#formatAt(spec.backing.path, scope);
+    return volumeXml(spec);
+  }
+
+  /** libvirt would take a backing image of no stated format as raw, and show the guest a qcow2 file. */
+  async #formatAt(path: string, scope: Scope): Promise<string> {
+    try {
+      const { pool, volume } = await this.#host.call('virStorageVolLookupByPath', { path }, scope);
+      const args = { volume: { ...volume, pool: pool.name } };
+      const { format = 'raw' } = readVolumeXml(await this.#host.call('virStorageVolGetXMLDesc', args, scope));
+      return format === 'iso' ? 'raw' : format;
+    } catch (error) {
+      if (!hasCode(error, 'VIR_ERR_NO_STORAGE_VOL')) throw error;
+      throw check.wrongValue(
+        'backing',
+        `is in no pool, so it needs a format: pass { path: ${JSON.stringify(path)}, format }`,
+      );
+    }
+  }
+
+  #change(name: 'virStoragePoolRefresh' | 'virStoragePoolDestroy', options: unknown): Promise<void> {
+    return this.#host.run(options, async (scope) => {
+      await whileBusy('pool', scope, () => this.#host.longCall(name, this.#args, scope));
+    });
+  }
+
+  #volume(volume: { name: string; key: string }): Volume {
+    return new Volume(this.#host, this.#args.pool, volume);
+  }
+}

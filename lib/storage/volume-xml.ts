@@ -1,0 +1,65 @@
+import * as check from '../util/validate.js';
+import { find, parse, xml } from '../util/xml.js';
+
+/** A volume to create. */
+export interface VolumeSpec {
+  name: string;
+  /** In bytes; for qcow2 the size that the guest sees. With a `backing` it defaults to that one's. */
+  capacity?: number;
+  /** Such as `raw` or `qcow2`. The default is the pool's, or `qcow2` with a `backing`. */
+  format?: string;
+  /** The bytes to allocate at once. The default, 0, makes the volume sparse. */
+  allocation?: number;
+  /** A backing image, by its path on the daemon's host. Only one that is in no pool needs its format. */
+  backing?: string | { path: string; format?: string };
+}
+
+/** @internal A name that libvirt takes as it is. */
+export function volumeName(value: unknown, name: string): string {
+  const text = check.text(value, name);
+  if (text.includes('/') || text === '.' || text === '..') {
+    throw check.wrongValue(name, `must be a volume's name, not a path; got ${JSON.stringify(text)}`);
+  }
+  return text;
+}
+
+function backingOf(value: unknown, name: string): { path: string; format?: string } {
+  if (typeof value === 'string') return { path: check.text(value, name) };
+  const { path, format } = check.options(value, { path: check.text, format: check.text }, name);
+  return { path: check.text(path, `${name}.path`), format };
+}
+
+/** @internal Checks a spec. */
+export function checkSpec(spec: unknown) {
+  if (spec === undefined) throw check.wrongType('spec', 'an object or an XML string', spec);
+  const checks = {
+    name: volumeName,
+    capacity: check.size,
+    format: check.text,
+    allocation: check.size,
+    backing: backingOf,
+  };
+  const checked = check.options(spec, checks, 'spec');
+  if (!checked.backing) check.size(checked.capacity, 'capacity');
+  return { ...checked, name: volumeName(checked.name, 'name') };
+}
+
+/** @internal The XML that creates a volume. */
+export function volumeXml(spec: ReturnType<typeof checkSpec>): string {
+  const { name, capacity, allocation = 0, backing, format = backing && 'qcow2' } = spec;
+  const formatOf = (type?: string) => type && xml`<format type="${type}"/>`;
+  return xml`<volume>
+    <name>${name}</name>
+    ${capacity !== undefined && xml`<capacity>${capacity}</capacity>`}
+    <allocation>${allocation}</allocation>
+    <target>${formatOf(format)}</target>
+    ${backing && xml`<backingStore><path>${backing.path}</path>${formatOf(backing.format)}</backingStore>`}
+  </volume>`.text;
+}
+
+/** @internal What virtstream reads from a volume's XML. `changed` differs after any write to a file volume. */
+export function readVolumeXml(text: string): { format: string | undefined; changed: string } {
+  const target = find(parse(text), 'target');
+  const times = ['mtime', 'ctime'].map((name) => find(target, 'timestamps', name)?.text ?? '');
+  return { format: find(target, 'format')?.attributes.type, changed: times.join(' ').trim() };
+}

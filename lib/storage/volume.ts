@@ -1,0 +1,176 @@
+import type { Readable, Writable } from 'node:stream';
+import { whileBusy } from '../connection/busy.js';
+import type { CallOptions, Host } from '../connection/host.js';
+import { virStorageVolType } from '../generated/constants.js';
+import type { Args, PoolRef, Result, VolumeRef } from '../native/calls.js';
+import { download } from '../transfer/download.js';
+import { iterateExtents } from '../transfer/extent-iterator.js';
+import { GET_PHYSICAL, type Place } from '../transfer/job.js';
+import { readStream, writeStream } from '../transfer/node-streams.js';
+import { openStream, type VolumeStream } from '../transfer/stream.js';
+import type {
+  DownloadOptions,
+  DownloadTarget,
+  ExtentIterator,
+  ReadOptions,
+  StreamOptions,
+  TransferResult,
+  UploadOptions,
+  UploadSource,
+} from '../transfer/types.js';
+import { upload } from '../transfer/upload.js';
+import { type NameIn, nameOf } from '../util/names.js';
+import type { Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+import { readVolumeXml, volumeName, volumeXml } from './volume-xml.js';
+
+/** A volume's kind and sizes, in bytes. */
+export interface VolumeInfo {
+  type: NameIn<typeof virStorageVolType>;
+  /** Such as `raw`, `qcow2` or `iso`. */
+  format: string;
+  /** The size that a guest sees. */
+  capacity: number;
+  /** The space that it takes on the host. */
+  allocation: number;
+  /** The bytes that a download gives: for qcow2 the file's size. */
+  size: number;
+}
+
+type Change =
+  'virStorageVolResize' | 'virStorageVolWipe' | 'virStorageVolDelete' | 'virStorageVolCreateXMLFrom';
+
+const RESIZE_ALLOCATE = 1;
+const RESIZE_SHRINK = 4;
+
+/** A storage volume. It holds no resource, and works as long as its connection does. */
+export class Volume {
+  readonly name: string;
+  /** libvirt's identifier of the volume on its host: for a file, the path. */
+  readonly key: string;
+  /** The name of its pool. */
+  readonly pool: string;
+  readonly #host: Host;
+  readonly #pool: PoolRef;
+  readonly #args: { volume: VolumeRef };
+  readonly #place: Place;
+
+  /** @internal */
+  constructor(host: Host, pool: PoolRef, { name, key }: { name: string; key: string }) {
+    this.name = name;
+    this.key = key;
+    this.pool = pool.name;
+    this.#host = host;
+    this.#pool = pool;
+    this.#args = { volume: { pool: pool.name, name, key } };
+    this.#place = { host, ...this.#args };
+  }
+
+  /** The volume's kind and sizes. */
+  info(options?: CallOptions): Promise<VolumeInfo> {
+    return this.#host.run(options, (scope) => this.#info(scope));
+  }
+
+  /** Its path on the daemon's host. */
+  path(options?: CallOptions): Promise<string> {
+    return this.#host.run(options, (scope) => this.#host.call('virStorageVolGetPath', this.#args, scope));
+  }
+
+  /** The volume's XML. */
+  xml(options?: CallOptions): Promise<string> {
+    return this.#host.run(options, (scope) => this.#host.call('virStorageVolGetXMLDesc', this.#args, scope));
+  }
+
+  /** Sets the capacity. Making it smaller needs `shrink`, and libvirt refuses to go below the allocation. */
+  resize(capacity: number, options?: CallOptions & { shrink?: boolean; allocate?: boolean }): Promise<void> {
+    return this.#host.run(options, async (scope) => {
+      const { shrink, allocate } = check.options(options, { shrink: check.flag, allocate: check.flag });
+      const flags = (shrink ? RESIZE_SHRINK : 0) | (allocate ? RESIZE_ALLOCATE : 0);
+      await this.#change(
+        'virStorageVolResize',
+        { ...this.#args, capacity: check.size(capacity, 'capacity'), flags },
+        scope,
+      );
+    });
+  }
+
+  /** Copies it, on the daemon's host, to a new volume of the same pool and format. */
+  clone(name: string, options?: CallOptions): Promise<Volume> {
+    return this.#host.run(options, async (scope) => {
+      const spec = { name: volumeName(name, 'name') };
+      const { capacity, format, type } = await this.#info(scope);
+      const xml = volumeXml({ ...spec, capacity, format: type === 'file' ? format : undefined });
+      const clone = await this.#change(
+        'virStorageVolCreateXMLFrom',
+        { ...this.#args, pool: this.#pool, xml },
+        scope,
+      );
+      return new Volume(this.#host, this.#pool, clone);
+    });
+  }
+
+  /** Overwrites it with zeros, which may allocate all of it. */
+  wipe(options?: CallOptions): Promise<void> {
+    return this.#host.run(
+      options,
+      async (scope) => void (await this.#change('virStorageVolWipe', this.#args, scope)),
+    );
+  }
+
+  /** Deletes it. */
+  delete(options?: CallOptions): Promise<void> {
+    return this.#host.run(
+      options,
+      async (scope) => void (await this.#change('virStorageVolDelete', this.#args, scope)),
+    );
+  }
+
+  /** Writes `source` into the volume as `pwrite` would, and resolves when that is confirmed. */
+  upload(source: UploadSource, options?: UploadOptions): Promise<TransferResult> {
+    return upload(this.#place, source, options);
+  }
+
+  /** Writes the volume's bytes to `target`. A path is replaced only when the download is whole. */
+  download(target: DownloadTarget, options?: DownloadOptions): Promise<TransferResult> {
+    return download(this.#place, target, options);
+  }
+
+  /** The volume's data and holes, in order. What the consumer has not asked for stays on the host. */
+  extents(options?: ReadOptions): ExtentIterator {
+    return iterateExtents(this.#place, options);
+  }
+
+  /** The volume's bytes as a Node stream. Holes read as zeros. */
+  createReadStream(options?: ReadOptions): Readable {
+    return readStream(this.#place, options);
+  }
+
+  /** A Node stream into the volume, with all that `upload()` promises by the time of `finish`. */
+  createWriteStream(options?: UploadOptions): Writable {
+    return writeStream(this.#place, options);
+  }
+
+  /** libvirt's download stream as it is. */
+  openDownload(options?: StreamOptions): Promise<VolumeStream> {
+    return openStream(this.#place, false, options);
+  }
+
+  /** libvirt's upload stream as it is: a hole cuts a file volume off, and nothing is confirmed. */
+  openUpload(options?: StreamOptions): Promise<VolumeStream> {
+    return openStream(this.#place, true, options);
+  }
+
+  async #info(scope: Scope): Promise<VolumeInfo> {
+    const [info, physical, xml] = await Promise.all([
+      this.#host.call('virStorageVolGetInfoFlags', { ...this.#args, flags: 0 }, scope),
+      this.#host.call('virStorageVolGetInfoFlags', { ...this.#args, flags: GET_PHYSICAL }, scope),
+      this.#host.call('virStorageVolGetXMLDesc', this.#args, scope),
+    ]);
+    const { format = 'raw' } = readVolumeXml(xml);
+    return { ...info, type: nameOf(virStorageVolType, info.type), format, size: physical.allocation };
+  }
+
+  #change<Name extends Change>(name: Name, args: Args<Name>, scope: Scope): Promise<Result<Name>> {
+    return whileBusy('volume', scope, () => this.#host.longCall(name, args, scope));
+  }
+}

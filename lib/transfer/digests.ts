@@ -1,0 +1,89 @@
+import type { Hash } from 'node:crypto';
+import { setImmediate } from 'node:timers/promises';
+import { TransferError } from '../errors.js';
+import type { Scope } from '../util/scope.js';
+
+const BLOCK = 4096;
+const SLICE = 1 << 20;
+let zeros: Buffer | undefined;
+
+/** node:crypto is loaded at the first use: it would slow every start. */
+function sha256(): Hash {
+  return process.getBuiltinModule('node:crypto').createHash('sha256');
+}
+
+/** Sums up bytes and holes in order, in slices that keep the event loop turning. */
+export abstract class Digest {
+  protected readonly hash = sha256();
+
+  constructor(protected readonly scope: Scope) {}
+
+  /** Takes bytes, or the length of a hole. */
+  async add(piece: Uint8Array | number): Promise<void> {
+    zeros ??= Buffer.alloc(SLICE);
+    const length = typeof piece === 'number' ? piece : piece.length;
+    for (let done = 0; done < length; done += SLICE) {
+      if (done > 0) await this.scope.race(setImmediate());
+      const size = Math.min(SLICE, length - done);
+      this.update(typeof piece === 'number' ? zeros.subarray(0, size) : piece.subarray(done, done + size));
+    }
+  }
+
+  protected abstract update(bytes: Uint8Array): void;
+}
+
+/** The `sha256` option. Holes count as their zeros, so its time follows the apparent size. */
+export class Sha256Check extends Digest {
+  protected update(bytes: Uint8Array): void {
+    this.hash.update(bytes);
+  }
+
+  expect(wanted: string): void {
+    const actual = this.hash.digest('hex');
+    if (actual === wanted) return;
+    throw new TransferError('ERR_DIGEST_MISMATCH', `the source's SHA-256 is ${actual}, not ${wanted}`);
+  }
+}
+
+/**
+ * For `verify` where one side can be read only once: a digest of the blocks that are not zero, and of
+ * their places. It is the same however the bytes are cut up, and holes cost nothing.
+ */
+export class SparseDigest extends Digest {
+  readonly #block = Buffer.alloc(BLOCK);
+  #position = 0;
+
+  override async add(piece: Uint8Array | number): Promise<void> {
+    if (typeof piece !== 'number') return super.add(piece);
+    const head = Math.min(piece, BLOCK - (this.#position % BLOCK));
+    await super.add(head);
+    this.#position += piece - head;
+  }
+
+  protected update(bytes: Uint8Array): void {
+    for (let done = 0; done < bytes.length; ) {
+      const at = this.#position % BLOCK;
+      const size = Math.min(BLOCK - at, bytes.length - done);
+      this.#block.set(bytes.subarray(done, done + size), at);
+      done += size;
+      this.#position += size;
+      if (at + size === BLOCK) this.#closeBlock();
+    }
+  }
+
+  expect(other: SparseDigest): void {
+    if (this.#finish() === other.#finish()) return;
+    throw new TransferError('ERR_VERIFY_FAILED', 'the volume differs from the bytes that were transferred');
+  }
+
+  #closeBlock(): void {
+    if (zeros?.compare(this.#block, 0, BLOCK, 0, BLOCK))
+      this.hash.update(`${this.#position}:`).update(this.#block);
+    this.#block.fill(0);
+  }
+
+  #finish(): string {
+    this.#closeBlock();
+    return this.hash.update(`${this.#position}`).digest('hex');
+  }
+}

@@ -1,0 +1,81 @@
+import { closedError } from '../errors.js';
+import { Handoff } from '../util/handoff.js';
+import { Scope } from '../util/scope.js';
+import type { Place } from './job.js';
+import { readExtents } from './read-extents.js';
+import { settingsOf } from './settings.js';
+import { runTransfer } from './transfer.js';
+import type { Extent, ExtentIterator } from './types.js';
+
+/** The download behind an iterator. It must not refer to the iterator, whose collection ends it. */
+class Feed {
+  readonly extents = new Handoff<Extent>();
+  readonly #wanted = new Scope();
+  #running: Promise<unknown> | undefined;
+
+  constructor(
+    readonly place: Place,
+    readonly options: unknown,
+  ) {}
+
+  start(): void {
+    if (this.#running || this.#wanted.cancelled) return;
+    this.#running = runTransfer(this.place.host, this.options, (transfer) => {
+      transfer.scope.follow(this.#wanted);
+      return readExtents(transfer, this.place, { ...transfer.settings, counted: true }, (e) =>
+        this.extents.put(e),
+      );
+    }).then(
+      () => this.extents.end(),
+      (error) => this.extents.end({ error }),
+    );
+  }
+
+  async stop(): Promise<void> {
+    this.extents.drop();
+    this.#wanted.cancel(closedError('iterator'));
+    await this.#running;
+  }
+}
+
+const forgotten = new FinalizationRegistry<Feed>((feed) => feed.stop());
+
+class Extents implements ExtentIterator {
+  readonly #feed: Feed;
+
+  constructor(feed: Feed) {
+    this.#feed = feed;
+    forgotten.register(this, feed);
+  }
+
+  async next(): Promise<IteratorResult<Extent>> {
+    this.#feed.start();
+    asking.add(this);
+    try {
+      return await this.#feed.extents.next();
+    } finally {
+      asking.delete(this);
+    }
+  }
+
+  async return(): Promise<IteratorResult<Extent>> {
+    await this.#feed.stop();
+    return { done: true, value: undefined };
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#feed.stop();
+  }
+}
+
+/** An iterator that somebody waits for is not forgotten. */
+const asking = new Set<Extents>();
+
+/** `Volume.extents()`. The download begins with the first `next()`. */
+export function iterateExtents(place: Place, options: unknown): ExtentIterator {
+  return new Extents(new Feed(place, settingsOf(options)));
+}

@@ -1,0 +1,128 @@
+import { constants, type Stats } from 'node:fs';
+import { type FileHandle, open, readlink, realpath, rename, rm } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
+import { TransferError } from '../errors.js';
+import { ignore } from '../util/scope.js';
+import type { Job } from './job.js';
+import { refuseVolumeItself, sizeOf } from './local-file.js';
+import type { ReadRange } from './read-range.js';
+
+/** A stretch of the target, from its start, that is still to be fetched. */
+export interface Stretch {
+  begin: number;
+  end: number;
+}
+
+/** A download's target that can be written anywhere. */
+export interface FileTarget {
+  readonly handle: FileHandle;
+  /** It does not read zero by itself, so holes must be written. */
+  readonly needsZeros: boolean;
+  /** Makes it ready for the range, and tells what to fetch. The download keeps that list current. */
+  prepare(job: Job, range: ReadRange): Promise<Stretch[]>;
+  commit(sync: boolean): Promise<void>;
+  /** Never rejects. */
+  fail(error: unknown): Promise<void>;
+}
+
+/** A block device, or a file that the caller has opened. `close` is called at the end. */
+export function inPlace(handle: FileHandle, stats: Stats, close: () => Promise<void>): FileTarget {
+  return {
+    handle,
+    needsZeros: !stats.isFile(),
+    async prepare(job, { length }) {
+      await refuseVolumeItself(job, stats);
+      if (stats.isFile()) {
+        if (stats.size > 0) await handle.truncate(0);
+        await handle.truncate(length);
+      } else if (sizeOf(handle, stats) < length) {
+        const message = `ENOSPC: the device has ${sizeOf(handle, stats)} bytes, but the download needs ${length}`;
+        throw new TransferError('ENOSPC', message);
+      }
+      return [{ begin: 0, end: length }];
+    },
+    async commit(sync) {
+      if (sync) await handle.sync();
+      await close();
+    },
+    fail: () => close().catch(ignore),
+  };
+}
+
+/** The file that writing to `path` would write to, also through a link that leads nowhere yet. */
+export async function followLinks(path: string): Promise<string> {
+  const target = await readlink(path).catch(ignore);
+  return target === undefined ? resolve(path) : followLinks(resolve(await realpath(dirname(path)), target));
+}
+
+/** `path` with a suffix, its name shortened if the file system's limit of 255 bytes asks for that. */
+export function beside(path: string, suffix: string): string {
+  const characters = [...basename(path)];
+  while (Buffer.byteLength(characters.join('') + suffix) > 255) characters.pop();
+  return join(dirname(path), characters.join('') + suffix);
+}
+
+/** A file that is written beside its path and renamed when whole. */
+export class PartialFile implements FileTarget {
+  readonly needsZeros = false;
+
+  protected constructor(
+    readonly handle: FileHandle,
+    protected readonly partial: string,
+    protected readonly path: string,
+    /** The file that it replaces, whose owner and mode it takes over. */
+    protected readonly replaced: Stats | undefined,
+  ) {}
+
+  static async create(path: string, replaced: Stats | undefined): Promise<PartialFile> {
+    const partial = beside(path, `.${Math.random().toString(36).slice(2, 10)}.partial`);
+    return new PartialFile(
+      await openPartial(partial, path, constants.O_EXCL, replaced),
+      partial,
+      path,
+      replaced,
+    );
+  }
+
+  async prepare(_job: Job, { length }: ReadRange): Promise<Stretch[]> {
+    await this.handle.truncate(length);
+    return [{ begin: 0, end: length }];
+  }
+
+  async commit(sync: boolean): Promise<void> {
+    if (this.replaced) {
+      await this.handle.chown(this.replaced.uid, this.replaced.gid).catch(ignore); // only root may
+      await this.handle.chmod(this.replaced.mode & 0o777).catch(ignore); // FAT has no modes
+    }
+    if (sync) await this.handle.sync();
+    await this.publish();
+    if (!sync) return;
+    const folder = await open(dirname(this.path), 'r');
+    await folder.sync().finally(() => folder.close());
+  }
+
+  async fail(_error: unknown): Promise<void> {
+    await rm(this.partial, { force: true }).catch(ignore);
+    await this.handle.close().catch(ignore);
+  }
+
+  protected async publish(): Promise<void> {
+    await this.handle.close(); // NFS reports a full disk only here
+    await rename(this.partial, this.path);
+  }
+}
+
+/** Creates the partial file for `path`, no more readable than the file that it will replace. */
+export function openPartial(
+  partial: string,
+  path: string,
+  flags: number,
+  replaced?: Stats,
+): Promise<FileHandle> {
+  return open(partial, constants.O_RDWR | constants.O_CREAT | flags, replaced ? 0o600 : 0o666).catch(
+    (error) => {
+      error.message = `cannot write beside '${path}': ${error.message}`;
+      throw error;
+    },
+  );
+}

@@ -1,0 +1,122 @@
+import { Borrower } from '../connection/borrower.js';
+import { whileBusy } from '../connection/busy.js';
+import type { Host } from '../connection/host.js';
+import type { Lane } from '../connection/link-pool.js';
+import type { Session } from '../connection/session.js';
+import { hasCode, TransferError } from '../errors.js';
+import type { Args, CallName, Result, StreamRequest, VolumeRef } from '../native/calls.js';
+import type { Link } from '../native/link.js';
+import { readVolumeXml } from '../storage/volume-xml.js';
+import { Scope } from '../util/scope.js';
+import type { Settings } from './settings.js';
+
+/** A volume, and the connection that it belongs to. */
+export interface Place {
+  host: Host;
+  volume: VolumeRef;
+}
+
+/** The flag that makes a volume's info give its size in a stream, in place of its allocation. */
+export const GET_PHYSICAL = 1;
+const FILE_VOLUME = 0;
+
+/** Runs `work` for a daemon that must answer within `stallTimeout`. */
+export function promptly<T>(
+  parent: Scope,
+  stallTimeout: number,
+  work: (scope: Scope) => Promise<T>,
+): Promise<T> {
+  const scope = new Scope(parent);
+  if (stallTimeout > 0) scope.timeout(Math.min(stallTimeout, 2 ** 31 - 1), () => stalled(stallTimeout));
+  return scope.run(work);
+}
+
+function stalled(ms: number): TransferError {
+  return new TransferError('ERR_STALLED', `the daemon has been silent for ${ms} ms (stallTimeout)`);
+}
+
+/** One attempt's access to one volume: its streams, its calls, and the watch for a silent daemon. */
+export class Job extends Borrower {
+  readonly volume: VolumeRef;
+  /** That of the stream opened last. */
+  lane: Lane | undefined;
+  readonly #settings: Pick<Settings, 'lane' | 'stallTimeout'>;
+
+  constructor(
+    session: Session,
+    scope: Scope,
+    volume: VolumeRef,
+    settings: Pick<Settings, 'lane' | 'stallTimeout'>,
+  ) {
+    super(session, scope);
+    this.volume = volume;
+    this.#settings = settings;
+    const { stallTimeout } = settings;
+    if (stallTimeout === 0) return;
+    const watch = () => {
+      for (const link of this.links) if (link.silence >= stallTimeout) scope.cancel(stalled(stallTimeout));
+    };
+    const timer = setInterval(watch, Math.min(stallTimeout / 4, 1000)).unref();
+    scope.defer(() => clearInterval(timer));
+  }
+
+  /** False once the daemon has refused a sparse stream in this pool. */
+  get hasSparseStreams(): boolean {
+    return this.session.sparsePools.get(this.volume.pool) ?? true;
+  }
+
+  call<Name extends CallName>(name: Name, args: Args<Name>): Promise<Result<Name>> {
+    return promptly(this.scope, this.#settings.stallTimeout, (scope) => this.session.call(name, args, scope));
+  }
+
+  /** The volume's size in a stream, as it is now, and whether it is a file, which can grow. */
+  async stat(): Promise<{ size: number; isFile: boolean }> {
+    const info = await this.call('virStorageVolGetInfoFlags', { volume: this.volume, flags: GET_PHYSICAL });
+    return { size: info.allocation, isFile: info.type === FILE_VOLUME };
+  }
+
+  /** A text that differs after any write to a file volume. */
+  async changeMark(): Promise<string> {
+    return readVolumeXml(await this.call('virStorageVolGetXMLDesc', { volume: this.volume })).changed;
+  }
+
+  /** Opens a stream on a link of its own. Where sparse streams are refused it opens a plain one. */
+  async open(request: Omit<StreamRequest, 'volume'>): Promise<Link> {
+    const { stallTimeout, lane } = this.#settings;
+    const lease = await promptly(this.scope, stallTimeout, (scope) =>
+      this.borrow(lane, (link) => this.#open(link, { ...request, volume: this.volume }, scope), scope),
+    );
+    this.lane = lease.lane;
+    return lease.link;
+  }
+
+  /** Ends an upload, and lets its link go. */
+  async finish(link: Link, lastByte?: number): Promise<void> {
+    await link.call('virStreamFinish', { lastByte });
+    this.release(link);
+  }
+
+  /** The byte at `offset`, or undefined past the end. */
+  async byteAt(offset: number): Promise<number | undefined> {
+    const link = await this.open({ upload: false, offset, length: 1, sparse: false });
+    const bytes = new Uint8Array(1);
+    const { data } = await link.pump({ link: link.handle }, { bytes });
+    this.release(link);
+    return data === 1 ? bytes[0] : undefined;
+  }
+
+  async #open(link: Link, request: StreamRequest, scope: Scope): Promise<void> {
+    const operation = request.upload ? 'virStorageVolUpload' : 'virStorageVolDownload';
+    const open = (sparse: boolean) =>
+      whileBusy('volume', scope, () => link.call('openStream', { ...request, sparse }, { scope, operation }));
+    const sparse = request.sparse && this.hasSparseStreams;
+    try {
+      await open(sparse);
+    } catch (error) {
+      const refusals = ['VIR_ERR_INVALID_ARG', 'VIR_ERR_NO_SUPPORT', 'VIR_ERR_OPERATION_UNSUPPORTED'];
+      if (!sparse || !hasCode(error, ...refusals)) throw error;
+      await open(false);
+      this.session.sparsePools.set(this.volume.pool, false);
+    }
+  }
+}

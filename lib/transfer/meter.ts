@@ -1,0 +1,83 @@
+import type { Lane } from '../connection/link-pool.js';
+import type { Counts } from '../native/pump.js';
+import type { Scope } from '../util/scope.js';
+import type { Progress, TransferResult } from './types.js';
+
+const REPORT_MS = 50;
+const RATE_WINDOW_MS = 2000;
+
+/** Counts a transfer's bytes, and tells `onProgress`. What it tells never goes backwards. */
+export class Meter {
+  counts: Counts = { data: 0, holes: 0 };
+  total: number | undefined;
+  resumed: number | undefined;
+  restarted: string | undefined;
+  lane: Lane | undefined;
+  readonly #scope: Scope;
+  readonly #onProgress: ((progress: Progress) => void) | undefined;
+  readonly #started = performance.now();
+  readonly #samples = [{ time: this.#started, data: 0 }];
+  #reported = { time: -Infinity, bytes: 0 };
+
+  /** An exception from `onProgress` cancels `scope`. */
+  constructor(scope: Scope, onProgress?: (progress: Progress) => void) {
+    this.#scope = scope;
+    this.#onProgress = onProgress;
+  }
+
+  get bytes(): number {
+    return (this.resumed ?? 0) + this.counts.data + this.counts.holes;
+  }
+
+  add(data: number, holes: number): void {
+    this.counts = { data: this.counts.data + data, holes: this.counts.holes + holes };
+    if (!this.#onProgress || this.#scope.cancelled) return;
+    const { time, bytes } = this.#reported;
+    // Only the last report says that all is done.
+    if (performance.now() - time < REPORT_MS || this.bytes <= bytes || this.bytes === this.total) return;
+    try {
+      this.#report();
+    } catch (error) {
+      this.#scope.cancel(error);
+    }
+  }
+
+  /** A function that takes one pump's running totals. */
+  follower(): (counts: Counts) => void {
+    let seen: Counts = { data: 0, holes: 0 };
+    return (counts) => {
+      this.add(counts.data - seen.data, counts.holes - seen.holes);
+      seen = counts;
+    };
+  }
+
+  /** Makes the last report. */
+  finish(): TransferResult {
+    this.total = this.bytes;
+    this.#report();
+    return {
+      ...this.#counted(),
+      ...(this.resumed !== undefined && { resumedBytes: this.resumed }),
+      seconds: (performance.now() - this.#started) / 1000,
+      lane: this.lane ?? 'library',
+    };
+  }
+
+  #counted() {
+    const { bytes, counts, restarted } = this;
+    return { bytes, dataBytes: counts.data, holeBytes: counts.holes, ...(restarted && { restarted }) };
+  }
+
+  #report(): void {
+    const now = { time: performance.now(), data: this.counts.data };
+    this.#samples.push(now);
+    while (now.time - (this.#samples[1] ?? now).time > RATE_WINDOW_MS) this.#samples.shift();
+    const first = this.#samples[0] ?? now;
+    const bytesPerSecond = Math.max(
+      0,
+      Math.round(((now.data - first.data) * 1000) / (now.time - first.time)) || 0,
+    );
+    this.#reported = { time: now.time, bytes: this.bytes };
+    this.#onProgress?.({ ...this.#counted(), total: this.total, bytesPerSecond });
+  }
+}

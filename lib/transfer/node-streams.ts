@@ -1,0 +1,72 @@
+import { Readable, Writable } from 'node:stream';
+import { closedError } from '../errors.js';
+import { Handoff } from '../util/handoff.js';
+import { ignore } from '../util/scope.js';
+import { iterateExtents } from './extent-iterator.js';
+import type { Place } from './job.js';
+import { bytesOf } from './read-extents.js';
+import { settingsOf } from './settings.js';
+import { upload } from './upload.js';
+
+const HIGH_WATER_MARK = 1 << 20;
+
+/** `Volume.createReadStream()`. */
+export function readStream(place: Place, options: unknown): Readable {
+  const { signal, ...settings } = settingsOf(options);
+  const extents = iterateExtents(place, { ...settings, detectZeros: false });
+  let pending: Iterator<Uint8Array> | undefined;
+  const nextChunk = async (): Promise<Uint8Array | null> => {
+    for (;;) {
+      const chunk = pending?.next();
+      if (chunk && !chunk.done) return chunk.value;
+      const extent = await extents.next();
+      if (extent.done) return null;
+      pending = bytesOf(extent.value);
+    }
+  };
+  // Node's default high-water mark: above a chunk's size, read() would copy chunks together.
+  return new Readable({
+    signal,
+    read() {
+      nextChunk().then(
+        (chunk) => process.nextTick(() => this.push(chunk)),
+        (error) => this.destroy(error),
+      );
+    },
+    destroy(error, done) {
+      extents.return().then(() => done(error));
+    },
+  });
+}
+
+/** `Volume.createWriteStream()`. */
+export function writeStream(place: Place, options: unknown): Writable {
+  const { signal, ...settings } = settingsOf(options);
+  const writes = new Handoff<{ chunks: Uint8Array[]; done: () => void }>();
+  async function* chunks(): AsyncGenerator<Uint8Array> {
+    for await (const write of writes) {
+      yield* write.chunks;
+      process.nextTick(write.done);
+    }
+  }
+  const destroyed = new AbortController();
+  const uploading = upload(place, chunks(), { ...settings, signal: destroyed.signal }, false);
+  const stream = new Writable({
+    signal,
+    highWaterMark: HIGH_WATER_MARK,
+    writev(batch, done) {
+      writes.put({ chunks: batch.map(({ chunk }) => chunk), done });
+    },
+    final(done) {
+      writes.end();
+      uploading.then(() => done(), ignore);
+    },
+    destroy(error, done) {
+      destroyed.abort();
+      writes.end({ error: closedError('stream') });
+      uploading.catch(ignore).then(() => done(error));
+    },
+  });
+  uploading.catch((error) => stream.destroy(error));
+  return stream;
+}

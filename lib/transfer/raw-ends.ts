@@ -1,0 +1,117 @@
+import type { Link } from '../native/link.js';
+import type { From } from '../native/pump.js';
+import { tooLong } from './chunks.js';
+import type { Job } from './job.js';
+import { checkEnd, lengthWithin, type Settings } from './settings.js';
+import { volumeShrank } from './span.js';
+import type { Extent } from './types.js';
+
+const DEFAULT_BUFFER = 256 * 1024;
+/** One less than the daemon's default max_client_requests. */
+const HOLES_BEFORE_STALL = 4;
+
+/** The receiving side of a `VolumeStream`, one call at a time. */
+export class RawDownload {
+  #hole = 0;
+  #room: Uint8Array = new Uint8Array(0);
+
+  private constructor(
+    readonly job: Job,
+    private link: Link | undefined,
+    private position: number,
+    readonly end: number,
+  ) {}
+
+  static async open(job: Job, settings: Settings): Promise<RawDownload> {
+    const { offset, sparse = false } = settings;
+    const length = lengthWithin((await job.stat()).size, settings);
+    const link = length > 0 ? await job.open({ upload: false, offset, length, sparse }) : undefined;
+    job.lane ??= job.session.pool.laneFor(settings.lane);
+    return new RawDownload(job, link, offset, offset + length);
+  }
+
+  async recv(into?: Uint8Array): Promise<Extent | null> {
+    const offset = this.position;
+    if (this.#hole === 0 && this.link) {
+      if (!into && this.#room.length === 0) this.#room = Buffer.allocUnsafeSlow(DEFAULT_BUFFER);
+      const bytes = into ?? this.#room;
+      const plan = { stopAtGap: 1, maxData: bytes.length, maxMs: 100 };
+      const { data, gap, stop } = await this.link.pump({ link: this.link.handle }, { bytes }, plan);
+      if (stop === 'end') {
+        this.job.release(this.link);
+        this.link = undefined;
+      }
+      if (!into) this.#room = bytes.subarray(data);
+      this.#hole = gap;
+      this.position += data;
+      if (data > 0) return { kind: 'data', offset, data: bytes.subarray(0, data) };
+    }
+    const length = this.#hole;
+    this.#hole = 0;
+    this.position += length;
+    if (length > 0) return { kind: 'hole', offset, length };
+    if (offset < this.end) throw volumeShrank(this.job);
+    return null;
+  }
+
+  /** The daemon's end is awaited with the last bytes. Before that, closing the link is the only quick way out. */
+  async finish(): Promise<void> {
+    if (this.link) await this.job.drop(this.link);
+  }
+}
+
+/** The sending side of a `VolumeStream`, one call at a time. */
+export class RawUpload {
+  #sent = 0;
+  #holes = 0;
+
+  private constructor(
+    readonly job: Job,
+    readonly settings: Settings,
+    private link: Link,
+  ) {}
+
+  static async open(job: Job, settings: Settings): Promise<RawUpload> {
+    return new RawUpload(job, settings, await RawUpload.#openAt(job, settings, settings.offset));
+  }
+
+  static #openAt(job: Job, { sparse = false }: Settings, offset: number): Promise<Link> {
+    return job.open({ upload: true, offset, length: 0, sparse, eager: true });
+  }
+
+  send(bytes: Uint8Array): Promise<void> {
+    return this.#pump({ bytes }, bytes.length);
+  }
+
+  async sendHole(length: number): Promise<void> {
+    if (length === 0 || !this.settings.sparse || !this.job.hasSparseStreams)
+      return this.#pump({ zeros: length }, length);
+    if (this.job.session.stallsOnHoles && this.#holes === HOLES_BEFORE_STALL) {
+      await this.finish();
+      this.link = await RawUpload.#openAt(this.job, this.settings, this.settings.offset + this.#sent);
+      this.#holes = 0;
+    }
+    this.#count(length);
+    this.#holes++;
+    await this.link.call('virStreamSendHole', { length });
+  }
+
+  async finish(): Promise<void> {
+    await this.link.call('virStreamFinish', {});
+    if (this.job.session.stallsOnHoles && this.#holes > 0) await this.job.drop(this.link);
+    else this.job.release(this.link);
+  }
+
+  async #pump(from: From, length: number): Promise<void> {
+    this.#count(length);
+    if (length > 0) await this.link.pump(from, { link: this.link.handle });
+  }
+
+  /** The daemon would answer too many bytes with "No space left on device". */
+  #count(bytes: number): void {
+    const { offset, length = Infinity } = this.settings;
+    if (this.#sent + bytes > length) throw tooLong(length);
+    checkEnd(offset + this.#sent, bytes);
+    this.#sent += bytes;
+  }
+}

@@ -1,0 +1,43 @@
+import { TransferError } from '../errors.js';
+import type { Job } from './job.js';
+import { lengthWithin, type Settings } from './settings.js';
+
+/** Found zeros count from one block on: a hole costs nothing on this side. */
+export const MIN_DOWNLOAD_ZEROS = 4096;
+
+/** The part of a volume that a transfer reads, fixed at its first attempt. */
+export class ReadRange {
+  readonly offset: number;
+  length = 0;
+  size = 0;
+  isFile = false;
+  /** Differs after any write to a file volume. Known only to a transfer that may go on later. */
+  changeMark = '';
+  readonly #wanted: number | undefined;
+  readonly #watchful: boolean;
+  #measured = false;
+
+  constructor({ offset, length }: { offset: number; length?: number }, { retries, resume }: Settings) {
+    this.offset = offset;
+    this.#wanted = length;
+    this.#watchful = retries > 0 || resume === true;
+  }
+
+  get end(): number {
+    return this.offset + this.length;
+  }
+
+  /** Measures the volume for an attempt. Bytes from before and after a change must not be joined. */
+  async measure(job: Job): Promise<void> {
+    const { size, isFile } = await job.stat();
+    const changeMark = this.#watchful && isFile ? await job.changeMark() : '';
+    if (this.#measured && (size !== this.size || changeMark !== this.changeMark)) {
+      throw new TransferError('ERR_VOLUME_CHANGED', `volume ${job.volume.name} changed while it was read`);
+    }
+    this.length = lengthWithin(size, { offset: this.offset, length: this.#wanted });
+    this.size = size;
+    this.isFile = isFile;
+    this.changeMark = changeMark;
+    this.#measured = true;
+  }
+}

@@ -1,0 +1,38 @@
+import { TransferError } from '../errors.js';
+import type { Link } from '../native/link.js';
+import type { Job } from './job.js';
+
+/** The error for writes that the daemon acknowledged and did not make. */
+export function writeLost(job: Job, end: number): TransferError {
+  return new TransferError(
+    'ERR_WRITE_LOST',
+    `libvirt reported success, but the bytes before offset ${end} did not reach volume ${job.volume.name}: ` +
+      `the disk of pool ${job.volume.pool} is probably full`,
+  );
+}
+
+/**
+ * Finishes the upload stream on `link`, which ends at `end`, and proves that all of it was written.
+ *
+ * virStreamFinish succeeds even if the daemon's writer has failed. But that writer works in order and
+ * stops at its first failure, so it is enough to see the effect of the very last write. Past the
+ * volume's old `size`, that is the new size. Before it, the last byte must be one that was not there
+ * before: if the right one was, another is sent in its place, and put right afterwards.
+ */
+export async function finishAndConfirm(job: Job, link: Link, end: number, size: number): Promise<void> {
+  if (end > size) {
+    await job.finish(link);
+    if ((await job.stat()).size < end) throw writeLost(job, end);
+    return;
+  }
+  const finishWith = async (stream: Link, byte: number) => {
+    await job.finish(stream, byte);
+    if ((await job.byteAt(end - 1)) !== byte) throw writeLost(job, end);
+  };
+  const [wanted, old] = await Promise.all([link.call('lastByte', {}), job.byteAt(end - 1)]);
+  if (wanted !== old) return finishWith(link, wanted);
+  await finishWith(link, wanted ^ 0xff);
+  const repair = await job.open({ upload: true, offset: end - 1, length: 0, sparse: false });
+  await repair.pump({ zeros: 1 }, { link: repair.handle });
+  await finishWith(repair, wanted);
+}

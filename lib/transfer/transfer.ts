@@ -1,0 +1,93 @@
+import type { Host } from '../connection/host.js';
+import { closedError, hasCode } from '../errors.js';
+import { holdProcess } from '../native/link.js';
+import { Scope } from '../util/scope.js';
+import { Job, type Place, promptly } from './job.js';
+import { Meter } from './meter.js';
+import { type Settings, settingsOf } from './settings.js';
+import type { TransferResult } from './types.js';
+
+const FIRST_PAUSE_MS = 250;
+const LONGEST_PAUSE_MS = 10_000;
+
+/** Gives an attempt its access to a volume. */
+export type Reach = (place: Place) => Promise<Job>;
+
+/** The frame around every transfer: its place in the queue, its attempts, its progress. */
+export class Transfer {
+  #meter: Meter | undefined;
+  #retried = 0;
+
+  constructor(
+    readonly scope: Scope,
+    readonly settings: Settings,
+  ) {}
+
+  /** Its clock starts at the first use, after any wait in the queue. */
+  get meter(): Meter {
+    this.#meter ??= new Meter(this.scope, this.settings.onProgress);
+    return this.#meter;
+  }
+
+  /** Waits for its turn under each connection's `maxTransfers`, and keeps the process alive until it ends. */
+  async queue(...hosts: Host[]): Promise<void> {
+    this.scope.defer(holdProcess());
+    // In one order, so that two copies in opposite directions cannot wait for each other.
+    for (const host of [...new Set(hosts)].sort((a, b) => a.id - b.id)) {
+      this.scope.defer(host.lifetime.onCancel(() => this.scope.cancel(closedError('connection'))));
+      this.scope.defer(await host.transfers.acquire(this.scope));
+    }
+  }
+
+  /** Runs `work`, and again after a lost or stalled connection while retries are left and `canRetry`. */
+  async attempt<T>(work: (reach: Reach, scope: Scope) => Promise<T>, canRetry = () => true): Promise<T> {
+    for (; ; this.#retried++) {
+      try {
+        return await this.#once(work);
+      } catch (error) {
+        this.scope.throwIfCancelled();
+        const transient = hasCode(error, 'ERR_CONNECTION_LOST', 'ERR_STALLED');
+        if (!transient || this.#retried >= this.settings.retries || !canRetry()) throw error;
+      }
+      await this.scope.sleep(Math.min(FIRST_PAUSE_MS * 2 ** this.#retried, LONGEST_PAUSE_MS));
+    }
+  }
+
+  #once<T>(work: (reach: Reach, scope: Scope) => Promise<T>): Promise<T> {
+    return new Scope(this.scope).run(async (scope) => {
+      const jobs = new Map<Job, Host>();
+      const reach: Reach = async ({ host, volume }) => {
+        const { retries, stallTimeout } = this.settings;
+        const session =
+          retries > 0 ? await promptly(scope, stallTimeout, (s) => host.reconnected(s)) : host.main;
+        const job = new Job(session, scope, volume, this.settings);
+        jobs.set(job, host);
+        scope.throwIfCancelled();
+        return job;
+      };
+      try {
+        return await work(reach, scope);
+      } catch (error) {
+        scope.cancel(error); // the first cause wins over the failures that follow from it
+        throw scope.reason;
+      } finally {
+        for (const job of jobs.keys())
+          this.meter.lane = job.lane ?? this.meter.lane ?? job.session.pool.laneFor(this.settings.lane);
+        await Promise.all([...jobs].map(([job, host]) => host.awaitAtClose(job.close())));
+      }
+    });
+  }
+}
+
+/** Runs a public transfer call. */
+export function runTransfer(
+  host: Host,
+  options: unknown,
+  work: (transfer: Transfer) => Promise<void>,
+): Promise<TransferResult> {
+  return host.run(options, async (scope) => {
+    const transfer = new Transfer(scope, settingsOf(options));
+    await work(transfer);
+    return transfer.meter.finish();
+  });
+}

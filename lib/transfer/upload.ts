@@ -1,0 +1,173 @@
+import { hasCode, TransferError } from '../errors.js';
+import { ignore, Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+import { abandon, forEachPiece, guard, lengthOf, type Piece, pieceOf } from './chunks.js';
+import { Sha256Check, SparseDigest } from './digests.js';
+import { Gatherer } from './gatherer.js';
+import { Job, type Place } from './job.js';
+import { type Origin, openOrigin, type Seekable } from './origin.js';
+import { readExtents } from './read-extents.js';
+import { checkSkipped } from './resume-check.js';
+import { compare, type Lend, lendPiece } from './span.js';
+import { lockTail } from './tail-lock.js';
+import { runTransfer, type Transfer } from './transfer.js';
+import type { Chunks, TransferResult } from './types.js';
+import { setSize } from './volume-size.js';
+import { type UploadState, VolumeWriter } from './volume-writer.js';
+
+const RESTORE_MS = 750;
+/** After these the volume does not hold the source, and going on would not mend that. */
+const NOT_RESUMABLE = [
+  'ERR_VERIFY_FAILED',
+  'ERR_DIGEST_MISMATCH',
+  'ERR_RESUME_MISMATCH',
+  'ERR_SOURCE_CHANGED',
+  'ERR_VOLUME_CHANGED',
+];
+
+/** Writes the `length` bytes at `start` of what `lend` has. */
+async function writeAll(writer: VolumeWriter, lend: Lend, start: number, length: number): Promise<void> {
+  if (length === 0) return;
+  const written = await lend(start, length, writer.zeroSearch, (from) => writer.write(from, length));
+  if (written !== length)
+    throw new TransferError('ERR_SOURCE_CHANGED', 'the source shrank while it was read');
+}
+
+function checkResumeAt(resumeAt: number, length: number): void {
+  if (resumeAt > length)
+    throw check.outOfRange('resumeAt', `at most the source's length, ${length}`, resumeAt);
+}
+
+async function sendSeekable(
+  transfer: Transfer,
+  place: Place,
+  source: Seekable,
+  state: UploadState,
+): Promise<void> {
+  const { settings, meter } = transfer;
+  const { offset, resumeAt = 0 } = settings;
+  const { length } = source;
+  meter.total = length;
+  checkResumeAt(resumeAt, length);
+  if (settings.sha256) await source.checkDigest(settings.sha256);
+  let checked = false;
+  await transfer.attempt(async (reach) => {
+    const job = await reach(place);
+    const lend = await source.reach(job, reach);
+    if (!checked) await checkSkipped(job, settings, { start: 0, length, lend });
+    checked = true;
+    const writer = await VolumeWriter.open(job, settings, meter, state, length);
+    const done = writer.position - offset;
+    await writeAll(writer, lend, done, length - done);
+    await writer.end();
+    await source.checkUnchanged?.();
+    if (settings.verify) await compare(job, { offset, start: 0, length }, lend, settings.maxBytesPerSecond);
+  });
+}
+
+async function sendChunks(
+  transfer: Transfer,
+  place: Place,
+  source: Chunks,
+  state: UploadState,
+): Promise<void> {
+  const { settings, meter } = transfer;
+  const { offset, resumeAt = 0 } = settings;
+  meter.total = settings.length;
+  const sha256 = settings.sha256 ? new Sha256Check(transfer.scope) : undefined;
+  const sent = settings.verify ? new SparseDigest(transfer.scope) : undefined;
+  let begun = false;
+  let taken = 0;
+  await transfer.attempt(
+    async (reach, scope) => {
+      const job = await reach(place);
+      const writer = await VolumeWriter.open(job, settings, meter, state, settings.length);
+      const gatherer = new Gatherer(scope, async (piece: Piece) => {
+        const [length, lend] = [lengthOf(piece), lendPiece(piece)];
+        const skipped = Math.max(0, Math.min(length, resumeAt - taken));
+        if (skipped > 0) await checkSkipped(job, settings, { start: taken, length, lend });
+        taken += length;
+        await sha256?.add(piece);
+        await sent?.add(piece);
+        if (typeof piece === 'number') await writer.hole(length - skipped);
+        else await writeAll(writer, lend, skipped, length - skipped);
+      });
+      begun = true;
+      try {
+        await forEachPiece(source, settings.length, scope, (piece) => gatherer.add(piece));
+        await gatherer.drain();
+      } catch (error) {
+        scope.cancel(error);
+        await gatherer.idle();
+        throw error;
+      }
+      checkResumeAt(resumeAt, taken);
+      if (settings.sha256) sha256?.expect(settings.sha256);
+      await writer.end();
+    },
+    () => !begun,
+  );
+  if (!sent) return;
+  const stored = new SparseDigest(transfer.scope);
+  await readExtents(transfer, place, { offset, length: taken }, (extent) => stored.add(pieceOf(extent)));
+  sent.expect(stored);
+}
+
+/** Gives a volume that a failed upload has cut short its size back, if the daemon answers soon. */
+function restoreSize({ settings }: Transfer, { host, volume }: Place, size: number): Promise<void> {
+  return new Scope()
+    .timeout(RESTORE_MS, () => new Error('too late'))
+    .run(async (scope) => {
+      const job = new Job(host.latest, scope, volume, settings);
+      try {
+        await lockTail(job);
+        if ((await job.stat()).size < size) await setSize(job, size);
+      } finally {
+        await job.close();
+      }
+    })
+    .catch(ignore);
+}
+
+/** Writes an opened source to a volume. A failure gets its `resumeAt`. */
+export async function send(transfer: Transfer, place: Place, origin: Origin): Promise<void> {
+  const { settings, meter } = transfer;
+  if (settings.sync) throw check.wrongValue('sync', 'is for downloads: libvirt has no way to flush a volume');
+  if (settings.resume)
+    throw check.wrongValue('resume', 'is for downloads: pass the error\'s "resumeAt" to go on');
+  meter.resumed = settings.resumeAt;
+  const state: UploadState = { confirmed: settings.offset + (settings.resumeAt ?? 0), counts: meter.counts };
+  try {
+    if ('seekable' in origin) await sendSeekable(transfer, place, origin.seekable, state);
+    else await sendChunks(transfer, place, origin.chunks, state);
+  } catch (error) {
+    if (state.cutFrom && !settings.truncate) await restoreSize(transfer, place, state.cutFrom);
+    const resumeAt = hasCode(error, ...NOT_RESUMABLE) ? 0 : state.confirmed - settings.offset;
+    if (error instanceof Error) Reflect.set(error, 'resumeAt', resumeAt);
+    throw error;
+  }
+}
+
+/** `Volume.upload()`. One that is not `queued` takes no place under `maxTransfers`, and lets the process exit. */
+export async function upload(
+  place: Place,
+  source: unknown,
+  options: unknown,
+  queued = true,
+): Promise<TransferResult> {
+  guard(source);
+  try {
+    return await runTransfer(place.host, options, async (transfer) => {
+      if (queued) await transfer.queue(place.host);
+      const origin = await openOrigin(source, transfer.settings, transfer.scope);
+      try {
+        await send(transfer, place, origin);
+      } finally {
+        await origin.close?.();
+      }
+    });
+  } catch (error) {
+    abandon(source);
+    throw error;
+  }
+}

@@ -1,0 +1,277 @@
+import { TransferError } from '../errors.js';
+import type { Link } from '../native/link.js';
+import { after, type Counts, type From, type Moved, type Plan } from '../native/pump.js';
+import { wrongValue } from '../util/validate.js';
+import type { Job } from './job.js';
+import type { Meter } from './meter.js';
+import { finishAndConfirm, writeLost } from './segment.js';
+import { checkEnd, type Settings } from './settings.js';
+import { lockTail } from './tail-lock.js';
+import { setSize } from './volume-size.js';
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** A hole costs the daemon about as much as this much data. */
+export const MIN_UPLOAD_ZEROS = 32 * KiB;
+
+/** What outlives an upload's attempts. */
+export interface UploadState {
+  /** The volume's offset up to which all is proven to be in place, and the meter's counts there. */
+  confirmed: number;
+  counts: Counts;
+  /** The volume's size before the upload cut it short, if it did. */
+  cutFrom?: number;
+}
+
+/**
+ * Writes one range of a volume, front to back, as `pwrite` would.
+ *
+ * A hole packet leaves old bytes under it and truncates the file behind it, so a hole goes one of three ways:
+ * - In a range that reaches a file's end, the file is cut off at the first hole. From there on all is
+ *   appended, and hole packets are safe.
+ * - Elsewhere, and on daemons that stall on hole packets, a large hole is passed over by opening the
+ *   next stream behind it, where the volume reads zero already.
+ * - All else is sent as zeros.
+ */
+export class VolumeWriter {
+  readonly #job: Job;
+  readonly #settings: Settings;
+  readonly #meter: Meter;
+  readonly #state: UploadState;
+  /** The volume's size, not counting the open stream's writes. */
+  #size = 0;
+  #isFile = false;
+  #keepsHoles = false;
+  /** The range reaches the volume's end, and no other upload works there. */
+  #ownsTail = false;
+  #link: Link | undefined;
+  #streamStart = 0;
+  /** The end of what is sent, and the length of a hole behind it that is not dealt with yet. */
+  #position: number;
+  #gap = 0;
+  #skips = 0;
+  /** What is sent is confirmed after this much data or time, at growing intervals, to have a place to resume at. */
+  #checkpoint = { data: 4 * MiB, ms: 500, began: performance.now() };
+
+  private constructor(job: Job, settings: Settings, meter: Meter, state: UploadState) {
+    this.#job = job;
+    this.#settings = settings;
+    this.#meter = meter;
+    this.#state = state;
+    this.#position = state.confirmed;
+    meter.counts = state.counts;
+  }
+
+  /** Goes on from what `state` has confirmed. `length` is that of the whole range, if it is known. */
+  static async open(job: Job, settings: Settings, meter: Meter, state: UploadState, length?: number) {
+    const writer = new VolumeWriter(job, settings, meter, state);
+    const { size, isFile } = await job.stat();
+    if (settings.truncate && !isFile)
+      throw wrongValue('truncate', `needs a file volume, which ${job.volume.name} is not`);
+    writer.#size = size;
+    writer.#isFile = isFile;
+    writer.#keepsHoles = isFile && settings.sparse !== false;
+    checkEnd(settings.offset, length ?? 0);
+    await writer.#reserve(settings.truncate ? Infinity : settings.offset + (length ?? 0));
+    return writer;
+  }
+
+  /** Where the next byte goes. */
+  get position(): number {
+    return this.#position + this.#gap;
+  }
+
+  /** How a source at the current position is to look for zeros. */
+  get zeroSearch() {
+    const detect = this.#keepsHoles && this.#settings.detectZeros !== false;
+    return { minZeros: detect ? MIN_UPLOAD_ZEROS : 0, position: this.position, afterZeros: this.#gap > 0 };
+  }
+
+  async hole(length: number): Promise<void> {
+    await this.#reserve(this.position + length);
+    this.#gap += length;
+  }
+
+  /** Writes `source`, which claims to have `length` bytes, and resolves to the number that it had. */
+  async write(source: From, length: number): Promise<number> {
+    const start = this.position;
+    await this.#reserve(start + length);
+    for (;;) {
+      const link = await this.#stream();
+      const from = { ...after(source, this.position - start), ...this.zeroSearch };
+      const moved = await this.#pump(link, from, { ...this.#holePlan(), gap: this.#gap });
+      this.#gap = moved.gap;
+      if (moved.stop === 'end') return this.position - start;
+      await (moved.stop === 'gap' ? this.#passGap(false) : this.#confirmCheckpoint());
+    }
+  }
+
+  /** Resolves when the whole range is confirmed. */
+  async end(): Promise<void> {
+    if (this.#gap > 0) await this.#passGap(true);
+    await this.#confirm();
+    if (
+      this.#settings.truncate &&
+      this.#size !== this.#position &&
+      !(await setSize(this.#job, this.#position))
+    ) {
+      const message = `volume ${this.#job.volume.name} is written, but its daemon or pool cannot truncate it`;
+      throw new TransferError('ERR_UNSUPPORTED', message);
+    }
+  }
+
+  /** Prepares for writing up to `end`. */
+  async #reserve(end: number): Promise<void> {
+    if (!this.#isFile && end > this.#size) {
+      const message = `volume ${this.#job.volume.name} has ${this.#size} bytes and cannot grow, but the upload needs ${end}`;
+      throw new TransferError('ERR_VOLUME_TOO_SMALL', message);
+    }
+    if (end !== Infinity) checkEnd(0, end);
+    if (!this.#isFile || this.#ownsTail || end < this.#size) return;
+    const unlock = await lockTail(this.#job);
+    this.#size = (await this.#job.stat()).size;
+    this.#ownsTail = end >= this.#size;
+    if (!this.#ownsTail) unlock();
+  }
+
+  #holePlan(): Plan {
+    if (!this.#keepsHoles || !this.#job.hasSparseStreams) return { fill: true };
+    if (!this.#ownsTail || this.#job.session.stallsOnHoles)
+      return { fill: true, stopAtGap: this.#worthSkipping };
+    return this.#position < this.#size ? { stopAtGap: 1 } : {};
+  }
+
+  /** A new stream costs a few round trips and a pool refresh, so the more there were, the larger a hole must be. */
+  get #worthSkipping(): number {
+    return Math.min(16 * KiB * (this.#skips + 1), MiB);
+  }
+
+  /** Deals with the gap, or leaves it to the next pump if that can now send it as a packet. */
+  async #passGap(last: boolean): Promise<void> {
+    if (this.#keepsHoles && this.#ownsTail && this.#position < this.#size) await this.#cut();
+    const { fill, stopAtGap = Infinity } = this.#holePlan();
+    if (!fill && !last) return;
+    const length = this.#gap;
+    this.#gap = 0;
+    if (!fill) {
+      await (await this.#stream()).call('virStreamSendHole', { length });
+      this.#advance(length);
+    } else if (length < stopAtGap) {
+      await this.#zeros(length);
+    } else if (!this.#ownsTail) {
+      await this.#clear(length);
+    } else {
+      await this.#confirm();
+      if (last) await this.#extend(this.#position + length);
+      await this.#skip(length, last);
+    }
+  }
+
+  async #cut(): Promise<void> {
+    await this.#confirm();
+    this.#state.cutFrom ??= this.#size;
+    this.#keepsHoles = await setSize(this.#job, this.#position);
+    this.#size = this.#keepsHoles ? this.#position : (await this.#job.stat()).size;
+  }
+
+  async #extend(size: number): Promise<void> {
+    if (!(await setSize(this.#job, size))) throw writeLost(this.#job, size);
+    this.#size = size;
+  }
+
+  /** Makes a stretch amid the volume read zero, writing only where it does not yet. */
+  async #clear(length: number): Promise<void> {
+    const offset = this.#position;
+    const search = { minZeros: 4 * KiB, position: offset, afterZeros: true };
+    const survey = await this.#job.open({ upload: false, offset, length, sparse: true, ...search });
+    for (let stop = ''; stop !== 'end'; ) {
+      const plan = { fill: true, stopAtGap: this.#worthSkipping, maxData: 16 * MiB };
+      const found = await survey.pump({ link: survey.handle }, { discard: true }, plan);
+      const skipped = found.gap >= plan.stopAtGap ? found.gap : 0;
+      await this.#zeros(found.data + found.gap - skipped);
+      if (skipped > 0) await this.#skip(skipped, true);
+      stop = found.stop;
+    }
+    this.#job.release(survey);
+    await this.#zeros(offset + length - this.#position); // only if the volume has shrunk meanwhile
+  }
+
+  /** Goes on behind a stretch that reads zero, or that will once a later write makes the file reach past it. */
+  async #skip(length: number, readsZero: boolean): Promise<void> {
+    await this.#confirm();
+    this.#skips++;
+    this.#advance(length);
+    if (readsZero) this.#markConfirmed();
+  }
+
+  async #zeros(length: number): Promise<void> {
+    const end = this.#position + length;
+    while (this.#position < end) {
+      const { stop } = await this.#pump(await this.#stream(), { zeros: end - this.#position }, {});
+      if (stop === 'limit') await this.#confirmCheckpoint();
+    }
+  }
+
+  #advance(hole: number): void {
+    this.#position += hole;
+    this.#meter.add(0, hole);
+  }
+
+  async #stream(): Promise<Link> {
+    if (this.#link) return this.#link;
+    this.#streamStart = this.#position;
+    this.#link = await this.#job.open({
+      upload: true,
+      offset: this.#position,
+      length: 0,
+      sparse: this.#keepsHoles,
+    });
+    return this.#link;
+  }
+
+  async #pump(link: Link, from: From, plan: Plan): Promise<Moved> {
+    const { data, ms, began } = this.#checkpoint;
+    const limits = {
+      maxData: Math.max(0, data - (this.#meter.counts.data - this.#state.counts.data)),
+      maxMs: Math.max(0, Math.ceil(began + ms - performance.now())),
+      bytesPerSecond: this.#settings.maxBytesPerSecond,
+    };
+    const follow = this.#meter.follower();
+    const moved = await link.pump(
+      from,
+      { link: link.handle },
+      { ...plan, ...limits },
+      this.#settings.onProgress && follow,
+    );
+    follow(moved);
+    this.#position += moved.data + moved.holes;
+    return moved;
+  }
+
+  async #confirmCheckpoint(): Promise<void> {
+    await this.#confirm();
+    const { data, ms } = this.#checkpoint;
+    this.#checkpoint = {
+      data: Math.min(data * 4, 1024 * MiB),
+      ms: Math.min(ms * 2, 10_000),
+      began: performance.now(),
+    };
+  }
+
+  /** Ends the open stream, if there is one. */
+  async #confirm(): Promise<void> {
+    const link = this.#link;
+    if (!link) return;
+    this.#link = undefined;
+    if (this.#position === this.#streamStart) return this.#job.finish(link);
+    await finishAndConfirm(this.#job, link, this.#position, this.#size);
+    this.#size = Math.max(this.#size, this.#position);
+    this.#markConfirmed();
+  }
+
+  #markConfirmed(): void {
+    this.#state.confirmed = this.#position;
+    this.#state.counts = this.#meter.counts;
+  }
+}

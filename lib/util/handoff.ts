@@ -1,0 +1,63 @@
+import { ignore } from './scope.js';
+
+interface Taker<T> {
+  resolve(result: IteratorResult<T, undefined>): void;
+  reject(error: unknown): void;
+}
+
+/** Passes values from one task to another without a queue: `put` resolves when its value is taken. */
+export class Handoff<T> {
+  #offer: { value: T; taken: () => void } | undefined;
+  readonly #takers: Taker<T>[] = [];
+  #ended = false;
+  #failure: { error: unknown } | undefined;
+
+  /** One at a time. */
+  put(value: T): Promise<void> {
+    const taker = this.#takers.shift();
+    taker?.resolve({ done: false, value });
+    if (taker || this.#ended) return Promise.resolve();
+    return new Promise((taken) => {
+      this.#offer = { value, taken };
+    });
+  }
+
+  next(): Promise<IteratorResult<T, undefined>> {
+    return new Promise((resolve, reject) => {
+      const offer = this.#offer;
+      this.#offer = undefined;
+      offer?.taken();
+      if (offer) return resolve({ done: false, value: offer.value });
+      this.#takers.push({ resolve, reject });
+      if (this.#ended) this.#dismiss();
+    });
+  }
+
+  /** Nothing more comes. A `failure` replaces the value on offer, and is thrown once. */
+  end(failure?: { error: unknown }): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.#failure = failure;
+    if (failure && this.#offer) this.next().catch(ignore);
+    this.#dismiss();
+  }
+
+  /** The taker has lost interest: ends without the value on offer or any failure. */
+  drop(): void {
+    if (this.#offer) this.next().catch(ignore);
+    this.end();
+    this.#failure = undefined;
+  }
+
+  #dismiss(): void {
+    for (const taker of this.#takers.splice(0)) {
+      if (this.#failure) taker.reject(this.#failure.error);
+      else taker.resolve({ done: true, value: undefined });
+      this.#failure = undefined;
+    }
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+}

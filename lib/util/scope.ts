@@ -1,0 +1,99 @@
+import { AbortError } from '../errors.js';
+
+/** For promises whose outcome another path reports, or that no longer matters. */
+export function ignore(): void {}
+
+/** A stretch of work that can be cancelled once, with a reason that its waits then throw. */
+export class Scope {
+  #cancelled = false;
+  #reason: unknown;
+  readonly #listeners = new Set<(reason: unknown) => void>();
+  readonly #cleanUps: (() => void)[] = [];
+
+  /** The scope is cancelled with `parent`. */
+  constructor(parent?: Scope) {
+    if (parent) this.follow(parent);
+  }
+
+  get cancelled(): boolean {
+    return this.#cancelled;
+  }
+
+  get reason(): unknown {
+    return this.#reason;
+  }
+
+  /** Is cancelled with `other` too, until it ends. */
+  follow(other: Scope | AbortSignal | undefined): this {
+    if (other instanceof Scope) {
+      this.defer(other.onCancel((reason) => this.cancel(reason)));
+    } else if (other) {
+      const abort = () => this.cancel(new AbortError(other.reason));
+      if (other.aborted) abort();
+      other.addEventListener('abort', abort);
+      this.defer(() => other.removeEventListener('abort', abort));
+    }
+    return this;
+  }
+
+  /** Is cancelled after `ms`, unless it has ended. */
+  timeout(ms: number, reason: () => unknown): this {
+    const timer = setTimeout(() => this.cancel(reason()), ms);
+    this.defer(() => clearTimeout(timer));
+    return this;
+  }
+
+  /** Runs `cleanUp` at the end. */
+  defer(cleanUp: () => void): void {
+    this.#cleanUps.push(cleanUp);
+  }
+
+  /** Calls `listener` when the scope is cancelled, or now if it is. Returns the unsubscribe. */
+  onCancel(listener: (reason: unknown) => void): () => void {
+    if (this.#cancelled) listener(this.#reason);
+    else this.#listeners.add(listener);
+    return () => this.#listeners.delete(listener);
+  }
+
+  cancel(reason: unknown): void {
+    if (this.#cancelled) return;
+    this.#cancelled = true;
+    this.#reason = reason;
+    for (const listener of this.#listeners) listener(reason);
+    this.#listeners.clear();
+  }
+
+  throwIfCancelled(): void {
+    if (this.#cancelled) throw this.#reason;
+  }
+
+  /** Waits for `work`, but not past a cancellation. */
+  race<T>(work: T | PromiseLike<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const unsubscribe = this.onCancel(reject);
+      Promise.resolve(work).then(resolve, reject).then(unsubscribe);
+    });
+  }
+
+  async sleep(ms: number): Promise<void> {
+    let timer: NodeJS.Timeout | undefined;
+    await this.race(new Promise((resolve) => (timer = setTimeout(resolve, ms)))).finally(() =>
+      clearTimeout(timer),
+    );
+  }
+
+  /** Runs `work` and then ends the scope. */
+  async run<T>(work: (scope: Scope) => Promise<T>): Promise<T> {
+    try {
+      this.throwIfCancelled();
+      return await work(this);
+    } finally {
+      this.end();
+    }
+  }
+
+  /** Lets go of parents, signals and timers. */
+  end(): void {
+    for (const cleanUp of this.#cleanUps.splice(0).reverse()) cleanUp();
+  }
+}

@@ -1,0 +1,108 @@
+import { inspect, types } from 'node:util';
+
+/** Checks an argument and returns it with its type. */
+export type Check<T> = (value: unknown, name: string) => T;
+
+function describe(value: unknown): string {
+  if (typeof value === 'object' && value !== null)
+    return `an instance of ${value.constructor?.name ?? 'Object'}`;
+  return inspect(value, { maxStringLength: 40 });
+}
+
+/** The error for an argument of the wrong type. */
+export function wrongType(name: string, expected: string, value: unknown): TypeError {
+  const error = new TypeError(`"${name}" must be ${expected}; got ${describe(value)}`);
+  return Object.assign(error, { code: 'ERR_INVALID_ARG_TYPE' });
+}
+
+/** The error for an argument of the right type that makes no sense. */
+export function wrongValue(name: string, problem: string): TypeError {
+  return Object.assign(new TypeError(`"${name}" ${problem}`), { code: 'ERR_INVALID_ARG_VALUE' });
+}
+
+/** The error for a number out of its range. */
+export function outOfRange(name: string, expected: string, value: number): RangeError {
+  const error = new RangeError(`"${name}" must be ${expected}; got ${value}`);
+  return Object.assign(error, { code: 'ERR_OUT_OF_RANGE' });
+}
+
+/** An integer from `least` to `most`. */
+export function integer(least: number, most = Number.MAX_SAFE_INTEGER): Check<number> {
+  return (value, name) => {
+    if (typeof value !== 'number') throw wrongType(name, 'a number', value);
+    if (!Number.isInteger(value) || value < least || value > most) {
+      throw outOfRange(name, `an integer from ${least} to ${most}`, value);
+    }
+    return value;
+  };
+}
+
+/** A count of bytes, or an offset. */
+export const size = integer(0);
+
+/** A positive integer, or `Infinity` for no limit. */
+export const limit: Check<number> = (value, name) => (value === Infinity ? value : integer(1)(value, name));
+
+/** A boolean. */
+export const flag: Check<boolean> = (value, name) => {
+  if (typeof value !== 'boolean') throw wrongType(name, 'a boolean', value);
+  return value;
+};
+
+/** A string that C takes whole, and that is not empty. */
+export const text: Check<string> = (value, name) => {
+  if (typeof value !== 'string') throw wrongType(name, 'a string', value);
+  if (value === '') throw wrongValue(name, 'must not be empty');
+  if (/\0|\p{Surrogate}/u.test(value)) throw wrongValue(name, 'must not hold a NUL or half a surrogate pair');
+  return value;
+};
+
+/** One of a few strings. */
+export function oneOf<const T extends string>(...choices: T[]): Check<T> {
+  return (value, name) => {
+    if (choices.includes(value as T)) return value as T;
+    throw wrongValue(
+      name,
+      `must be one of ${choices.map((c) => `'${c}'`).join(', ')}; got ${describe(value)}`,
+    );
+  };
+}
+
+/** A function. Its signature is taken on trust. */
+export function callback<T>(value: unknown, name: string): T {
+  if (typeof value !== 'function') throw wrongType(name, 'a function', value);
+  return value as T;
+}
+
+/** An `AbortSignal`. */
+export const abortSignal: Check<AbortSignal> = (value, name) => {
+  if (typeof value === 'object' && value !== null && 'aborted' in value && 'addEventListener' in value) {
+    return value as AbortSignal;
+  }
+  throw wrongType(name, 'an AbortSignal', value);
+};
+
+/** Bytes that a native thread may use: a resizable buffer could shrink under it. */
+export const bytes: Check<Uint8Array> = (value, name) => {
+  if (!types.isUint8Array(value)) throw wrongType(name, 'a Uint8Array', value);
+  if (Reflect.get(value.buffer, 'resizable'))
+    throw wrongValue(name, 'must not lie in a resizable ArrayBuffer');
+  return value;
+};
+
+/** An options object's members, each checked if it is given. */
+export function options<Checks extends Record<string, Check<unknown>>>(
+  value: unknown,
+  checks: Checks,
+  name = 'options',
+): { [Key in keyof Checks]?: ReturnType<Checks[Key]> } {
+  if (value === undefined) return {};
+  if (typeof value !== 'object' || value === null || Array.isArray(value))
+    throw wrongType(name, 'an object', value);
+  const checked: Record<string, unknown> = {};
+  for (const key in checks) {
+    const member = Reflect.get(value, key);
+    if (member !== undefined) checked[key] = checks[key]?.(member, key);
+  }
+  return checked as never;
+}

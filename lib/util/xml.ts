@@ -1,0 +1,44 @@
+import { createRequire } from 'node:module';
+import type * as parser from '@rgrove/parse-xml';
+import { wrongValue } from './validate.js';
+
+/** An element of a parsed document. */
+export type Element = parser.XmlElement;
+
+/** The root element. The parser is loaded at the first use, since a plain transfer needs none. */
+export function parse(xml: string): Element {
+  const { parseXml }: typeof parser = createRequire(import.meta.url)('@rgrove/parse-xml');
+  return parseXml(xml).root as Element;
+}
+
+/** The children of that name. */
+export function children(parent: Element | undefined, name: string): Element[] {
+  return (parent?.children ?? []).filter((node): node is Element => 'name' in node && node.name === name);
+}
+
+/** The first element down a path of names. */
+export function find(parent: Element | undefined, ...path: string[]): Element | undefined {
+  return path.reduce((element, name) => children(element, name)[0], parent);
+}
+
+/** Markup that `xml` has built, and does not escape again. */
+export class Markup {
+  constructor(readonly text: string) {}
+}
+
+type Part = string | number | Markup | Markup[] | false | undefined;
+
+function render(part: Part): string {
+  if (part === undefined || part === false) return '';
+  if (Array.isArray(part)) return part.map(render).join('');
+  if (part instanceof Markup) return part.text;
+  if (/[^\t\n\r -\ufffd]/.test(String(part))) {
+    throw wrongValue(JSON.stringify(part).slice(1, -1), 'holds a control character, which XML cannot carry');
+  }
+  return String(part).replace(/[<>&"'\t\n\r]/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+/** A template in which strings stay text, in elements and attributes alike. */
+export function xml(markup: TemplateStringsArray, ...parts: Part[]): Markup {
+  return new Markup(markup.map((piece, index) => piece + render(parts[index])).join(''));
+}

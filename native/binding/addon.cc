@@ -1,0 +1,144 @@
+// The functions that lib/native/addon.ts types. All of them run on a Node environment's thread, and
+// none of them waits for libvirt.
+
+#include <linux/fs.h>
+#include <napi.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+
+#include "binding/convert.h"
+#include "binding/link.h"
+#include "binding/pin.h"
+
+namespace virtstream::binding {
+namespace {
+
+using Info = Napi::CallbackInfo;
+using SharedEnvironment = std::shared_ptr<Environment>;
+
+constexpr napi_type_tag kLinkTag{0x7669727473747265, 0x616d2d6c696e6b31};
+
+Link& linkOf(const Napi::Value& handle) {
+  if (!handle.IsExternal() || !handle.As<Napi::External<Link>>().CheckTypeTag(&kLinkTag)) {
+    throw Napi::TypeError::New(handle.Env(), "not a link");
+  }
+  return *handle.As<Napi::External<Link>>().Data();
+}
+
+transfer::End endOf(const Environment& environment, const Napi::Value& described) {
+  transfer::End end;
+  end.spec = fromJs(described);
+  auto object = described.ToObject();
+  if (Napi::Value link = object.Get("link"); !link.IsUndefined()) end.channel = linkOf(link).channel();
+  if (!end.spec["fd"].isNull()) {
+    // The caller may close its descriptor in mid-transfer, and the number may then name another file.
+    end.file = Fd::duplicate(end.spec["fd"].integer());
+    if (!end.file) throw Failure::system("dup", errno);
+  }
+  if (Napi::Value bytes = object.Get("bytes"); !bytes.IsUndefined()) {
+    auto view = bytes.As<Napi::Uint8Array>();
+    end.bytes = view.Data();
+    end.length = view.ElementLength();
+    // A pair's members are destroyed in reverse: the memory is let go before teardown is told so.
+    end.pin = std::make_shared<std::pair<std::shared_ptr<void>, std::shared_ptr<void>>>(
+        environment.borrowedBuffers->token(), environment.canPin ? pinMemory(view) : nullptr);
+  }
+  return end;
+}
+
+Napi::Value createLink(const SharedEnvironment& environment, const Info& info) {
+  auto link = std::make_unique<Link>(environment, fromJs(info[0]).flags());
+  auto handle = Napi::External<Link>::New(info.Env(), link.get(), [](Napi::Env, Link* collected) {
+    std::unique_ptr<Link> owned(collected);
+  });
+  std::ignore = link.release();
+  handle.TypeTag(&kLinkTag);
+  return handle;
+}
+
+void call(const SharedEnvironment& /*environment*/, const Info& info) {
+  linkOf(info[0]).run([name = fromJs(info[1]), args = fromJs(info[2])](transfer::Channel& channel) {
+    return channel.call(name.text(), args);
+  });
+}
+
+void pump(const SharedEnvironment& environment, const Info& info) {
+  Link& link = linkOf(info[0]);
+  try {
+    auto from = std::make_shared<transfer::End>(endOf(*environment, info[1]));
+    auto to = std::make_shared<transfer::End>(endOf(*environment, info[2]));
+    link.run([from = std::move(from), to = std::move(to), plan = fromJs(info[3])](transfer::Channel& channel) {
+      return channel.pump(*from, *to, plan);
+    });
+  } catch (const Failure& failure) {
+    link.run([failure](transfer::Channel&) -> Value { throw failure; });
+  }
+}
+
+// What Node's fs cannot tell.
+Napi::Value inspectFile(const SharedEnvironment& /*environment*/, const Info& info) {
+  int fd = fromJs(info[0]).integer();
+  int flags = fcntl(fd, F_GETFL);
+  uint64_t deviceSize = 0;
+  ioctl(fd, BLKGETSIZE64, &deviceSize);
+  Record facts{{"appends", flags >= 0 && (flags & O_APPEND) != 0}, {"deviceSize", deviceSize}};
+  return {info.Env(), toJs(info.Env(), facts)};
+}
+
+Breaker& breakerOf(const Info& info) { return linkOf(info[0]).channel()->breaker(); }
+
+// Makes `function` callable from JavaScript, with no C++ exception but Napi::Error leaving it.
+template <typename Function>
+void expose(Napi::Object& target, const char* name, const SharedEnvironment& environment, Function function) {
+  auto guarded = [environment, function](const Info& info) {
+    try {
+      return function(environment, info);
+    } catch (const Napi::Error&) {
+      throw;
+    } catch (const std::exception& error) {
+      throw Napi::Error::New(info.Env(), error.what());
+    }
+  };
+  target.Set(name, Napi::Function::New(target.Env(), guarded, name));
+}
+
+// start(deliver, canPin) returns the functions for one copy of the TypeScript layer.
+Napi::Value start(const Info& info) {
+  Napi::Env env = info.Env();
+  auto environment = std::make_shared<Environment>();
+  environment->mailbox = std::make_shared<Mailbox>(info[0].As<Napi::Function>());
+  environment->canPin = info[1].ToBoolean();
+  // Added after the mailbox's own hook, so it runs before that one.
+  env.AddCleanupHook([environment] { environment->shutDown(); });
+
+  Napi::Object api = Napi::Object::New(env);
+  auto add = [&](const char* name, auto function) { expose(api, name, environment, function); };
+  add("createLink", createLink);
+  add("call", call);
+  add("pump", pump);
+  add("close", [](auto&, const Info& args) { linkOf(args[0]).close(); });
+  add("interrupt", [](auto&, const Info& args) { breakerOf(args).trip(); });
+  add("answer", [](auto&, const Info& args) { breakerOf(args).answer(fromJs(args[1])); });
+  add("silence", [](auto&, const Info& args) -> Napi::Value {
+    return Napi::Number::New(args.Env(), std::chrono::duration<double, std::milli>(breakerOf(args).silence()).count());
+  });
+  add("inspectFile", inspectFile);
+  add("lockFile", [](auto&, const Info& args) -> Napi::Value {
+    bool taken = flock(fromJs(args[0]).integer(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;
+    return Napi::Boolean::New(args.Env(), !taken);
+  });
+  add("keepAlive", [](auto& shared, const Info& args) { shared->mailbox->keepAlive(args.Env(), args[0].ToBoolean()); });
+  add("shutDown", [](auto& shared, const Info&) { shared->shutDown(); });
+  return api;
+}
+
+Napi::Object initialize(Napi::Env env, Napi::Object exports) {
+  exports.Set("start", Napi::Function::New(env, start, "start"));
+  return exports;
+}
+
+}  // namespace
+}  // namespace virtstream::binding
+
+using virtstream::binding::initialize;
+NODE_API_MODULE(virtstream, initialize)

@@ -1,0 +1,15 @@
+#pragma once
+
+#include <napi.h>
+
+#include "virt/value.h"
+
+namespace virtstream::binding {
+
+// Buffers and handles become null: their callers take them apart.
+Value fromJs(const Napi::Value& value, int depth = 0);
+
+// Never throws: in an environment that is ending, the result is only incomplete.
+napi_value toJs(napi_env env, const Value& value) noexcept;
+
+}  // namespace virtstream::binding

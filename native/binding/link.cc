@@ -1,0 +1,84 @@
+#include "binding/link.h"
+
+namespace virtstream::binding {
+
+using Kind = Mailbox::Kind;
+
+std::shared_ptr<void> Census::token() {
+  std::lock_guard lock(mutex_);
+  count_++;
+  return {nullptr, [self = shared_from_this()](void*) {
+            std::lock_guard dropping(self->mutex_);
+            if (--self->count_ == 0) self->changed_.notify_all();
+          }};
+}
+
+void Census::awaitNone(std::optional<Clock::duration> patience) {
+  std::unique_lock lock(mutex_);
+  auto none = [this] { return count_ == 0; };
+  if (patience) {
+    changed_.wait_for(lock, *patience, none);
+  } else {
+    changed_.wait(lock, none);
+  }
+}
+
+void Environment::shutDown() {
+  mailbox->close();
+  for (Link* link : links) {
+    link->channel()->breaker().trip();
+    link->close();
+  }
+  // A pump on a buffer waits only where its breaker reaches. A link that is still looking up a name or
+  // shaking hands cannot be interrupted; it holds nothing of ours, and must not hold up the exit.
+  borrowedBuffers->awaitNone(std::nullopt);
+  closing->awaitNone(std::chrono::milliseconds(500));
+}
+
+Link::Link(std::shared_ptr<Environment> environment, uint32_t id)
+    : environment_(std::move(environment)),
+      id_(id),
+      channel_(std::make_shared<transfer::Channel>([mailbox = environment_->mailbox, id](Value notice) {
+        mailbox->post(id, Kind::Notice, std::move(notice));
+      })),
+      executor_(std::in_place) {
+  environment_->links.insert(this);
+}
+
+Link::~Link() {
+  environment_->links.erase(this);
+  channel_->breaker().trip();
+  close();
+}
+
+void Link::run(std::function<Value(transfer::Channel&)> task) {
+  if (!executor_) {
+    environment_->mailbox->post(id_, Kind::Failure, Failure::interrupted().detail());
+    return;
+  }
+  executor_->post([task = std::move(task), channel = channel_, mailbox = environment_->mailbox, id = id_]() mutable {
+    Kind kind = Kind::Failure;
+    Value outcome;
+    try {
+      outcome = task(*channel);
+      kind = Kind::Result;
+    } catch (const Failure& failure) {
+      outcome = failure.detail();
+    } catch (const std::exception& error) {
+      outcome = Failure::own("ERR_INTERNAL", error.what()).detail();
+    }
+    task = nullptr;  // its buffers and descriptors are free by the time JavaScript hears of it
+    mailbox->post(id, kind, std::move(outcome));
+  });
+}
+
+void Link::close() {
+  if (!executor_) return;
+  run([token = environment_->closing->token()](transfer::Channel& channel) {
+    channel.close();
+    return Value();
+  });
+  executor_.reset();
+}
+
+}  // namespace virtstream::binding

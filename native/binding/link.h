@@ -1,0 +1,60 @@
+#pragma once
+
+#include <condition_variable>
+#include <optional>
+#include <set>
+
+#include "binding/mailbox.h"
+#include "transfer/channel.h"
+#include "virt/executor.h"
+
+namespace virtstream::binding {
+
+// Counts tokens that any thread may drop, so that teardown can wait for them.
+class Census : public std::enable_shared_from_this<Census> {
+ public:
+  std::shared_ptr<void> token();
+  void awaitNone(std::optional<Clock::duration> patience);
+
+ private:
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  size_t count_ = 0;
+};
+
+class Link;
+
+// The addon's state in one Node environment, main or worker. Lives on that environment's thread.
+struct Environment {
+  std::shared_ptr<Mailbox> mailbox;
+  bool canPin = false;
+  std::set<Link*> links;
+  std::shared_ptr<Census> closing = std::make_shared<Census>();
+  std::shared_ptr<Census> borrowedBuffers = std::make_shared<Census>();
+
+  // Cuts all links, and returns once no thread uses this environment's memory.
+  void shutDown();
+};
+
+// A channel and the thread that serves it. Lives on the environment's thread, owned by a JavaScript
+// handle. Every task posts exactly one result or failure, so answers come in the order of the requests.
+class Link {
+ public:
+  Link(std::shared_ptr<Environment> environment, uint32_t id);
+  Link(const Link&) = delete;
+  Link& operator=(const Link&) = delete;
+  ~Link();
+
+  const std::shared_ptr<transfer::Channel>& channel() const { return channel_; }
+  void run(std::function<Value(transfer::Channel&)> task);
+  // Closes the connection after the tasks before it, and ends the thread.
+  void close();
+
+ private:
+  std::shared_ptr<Environment> environment_;
+  uint32_t id_;
+  std::shared_ptr<transfer::Channel> channel_;
+  std::optional<Executor> executor_;
+};
+
+}  // namespace virtstream::binding

@@ -1,0 +1,56 @@
+#include "binding/mailbox.h"
+
+#include <array>
+#include <memory>
+
+#include "binding/convert.h"
+
+namespace virtstream::binding {
+namespace {
+
+struct Letter {
+  uint32_t link;
+  Mailbox::Kind kind;
+  Value value;
+};
+
+void deliverLetter(napi_env env, napi_value deliver, void* /*context*/, void* data) noexcept {
+  std::unique_ptr<Letter> letter(static_cast<Letter*>(data));
+  if (env == nullptr) return;
+  std::array args{toJs(env, letter->link), toJs(env, static_cast<int>(letter->kind)), toJs(env, letter->value)};
+  napi_call_function(env, toJs(env, {}), deliver, args.size(), args.data(), nullptr);
+}
+
+}  // namespace
+
+Mailbox::Mailbox(const Napi::Function& deliver) {
+  Napi::Env env = deliver.Env();
+  if (napi_create_threadsafe_function(env, deliver, nullptr, Napi::String::New(env, "virtstream"), 0, 1, nullptr,
+                                      nullptr, nullptr, deliverLetter, &function_) != napi_ok) {
+    throw Napi::Error::New(env);
+  }
+  keepAlive(env, false);
+}
+
+void Mailbox::post(uint32_t link, Kind kind, Value value) noexcept {
+  auto letter = std::make_unique<Letter>(Letter{link, kind, std::move(value)});
+  std::lock_guard lock(mutex_);
+  if (function_ == nullptr) return;
+  if (napi_call_threadsafe_function(function_, letter.get(), napi_tsfn_nonblocking) == napi_ok) {
+    std::ignore = letter.release();
+  } else {
+    function_ = nullptr;
+  }
+}
+
+void Mailbox::keepAlive(napi_env env, bool wanted) {
+  std::lock_guard lock(mutex_);
+  if (function_ != nullptr) (wanted ? napi_ref_threadsafe_function : napi_unref_threadsafe_function)(env, function_);
+}
+
+void Mailbox::close() {
+  std::lock_guard lock(mutex_);
+  function_ = nullptr;
+}
+
+}  // namespace virtstream::binding

@@ -1,0 +1,31 @@
+#pragma once
+
+#include <napi.h>
+
+#include <cstdint>
+#include <mutex>
+
+#include "virt/value.h"
+
+namespace virtstream::binding {
+
+// The one way from native threads into a Node environment: it calls `deliver(link, kind, value)` on
+// that environment's thread, in the order of posting. Any thread may post, also after the end.
+class Mailbox {
+ public:
+  enum class Kind : uint8_t { Result, Failure, Notice };
+
+  explicit Mailbox(const Napi::Function& deliver);
+
+  void post(uint32_t link, Kind kind, Value value) noexcept;
+
+  // For the environment's thread.
+  void keepAlive(napi_env env, bool wanted);
+  void close();
+
+ private:
+  std::mutex mutex_;
+  napi_threadsafe_function function_ = nullptr;  // Node frees it with the environment, after close()
+};
+
+}  // namespace virtstream::binding

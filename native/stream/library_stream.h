@@ -1,0 +1,32 @@
+#pragma once
+
+#include <optional>
+
+#include "stream/stream.h"
+#include "virt/connection.h"
+
+namespace virtstream::stream {
+
+// The library lane: blocking virStream calls on a connection that the event loop does not watch.
+class LibraryStream final : public Stream {
+ public:
+  explicit LibraryStream(virt::Connection& connection) : connection_(connection) {}
+
+  void open(const Value& request) override;
+  void finish() override;
+  Piece next() override;
+  size_t read(uint8_t* into, size_t most) override;
+  void send(const uint8_t* bytes, size_t length) override;
+  void sendHole(uint64_t length) override;
+
+ private:
+  size_t receive(uint8_t* into, size_t most);
+
+  virt::Connection& connection_;
+  virt::Owned<virStream> stream_;
+  // libvirt cannot say what comes next without handing it over, so next() takes one byte ahead.
+  std::optional<uint8_t> byteAhead_;
+  std::optional<Piece> boundaryAhead_;
+};
+
+}  // namespace virtstream::stream

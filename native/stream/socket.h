@@ -1,0 +1,42 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "virt/breaker.h"
+
+namespace virtstream::stream {
+
+// Where a connected socket leads: { path, pid } or { host, port }. Null if it has no address, as with SSH.
+Value describePeer(int socket);
+
+// The direct lane's blocking socket. Lives on its link's thread, and is owned by the link's breaker.
+// Every failure of the socket itself is thrown as a lost connection.
+class Socket {
+ public:
+  Socket(const Value& address, Breaker& breaker);
+
+  bool hasInput();
+  // Takes between 1 and `most` bytes. With `readAhead` it fetches what follows them in the same system call.
+  size_t read(uint8_t* into, size_t most, bool readAhead);
+  void readAll(uint8_t* into, size_t length, bool readAhead);
+  size_t splice(int pipe, size_t most);  // 0 if it cannot
+
+  void write(const uint8_t* head, size_t headSize, const uint8_t* body, size_t bodySize, bool more = false);
+  // Returns what it sent, which is less than `length` only if the file or the kernel has no sendfile.
+  size_t sendFile(int file, uint64_t offset, size_t length);
+
+ private:
+  template <typename SystemCall>
+  ssize_t wait(SystemCall call);
+  size_t received(ssize_t result);
+
+  Breaker& breaker_;
+  int fd_;
+  std::vector<uint8_t> ahead_;
+  size_t aheadBegin_ = 0;
+  size_t aheadEnd_ = 0;
+  bool canSplice_ = true;
+};
+
+}  // namespace virtstream::stream

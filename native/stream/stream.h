@@ -1,0 +1,46 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "virt/value.h"
+
+namespace virtstream::stream {
+
+// The payload of an upload's packets. The daemon takes no other size as fast: see docs/performance.md.
+constexpr size_t kPacketPayload = 262120;
+
+enum class Kind : uint8_t { Data, Hole, End };
+
+struct Piece {
+  Kind kind;
+  uint64_t length;  // of data, the most that the next read gives
+};
+
+// Volume streams over one connection, one after another. Lives on its link's thread; every call
+// blocks until it is done or the link's breaker trips. After a Failure only destruction is left.
+class Stream {
+ public:
+  Stream() = default;
+  Stream(const Stream&) = delete;
+  Stream& operator=(const Stream&) = delete;
+  virtual ~Stream() = default;
+
+  // request: volume, upload, offset, length (0 for no limit), sparse. A refusal leaves the stream usable.
+  virtual void open(const Value& request) = 0;
+  virtual void finish() = 0;
+
+  // What a download holds next. A hole is taken by this call, data by read or splice.
+  virtual Piece next() = 0;
+  virtual size_t read(uint8_t* into, size_t most) = 0;
+  // Moves data into an empty pipe inside the kernel. Returns 0 if it cannot.
+  virtual size_t splice(int /*pipe*/, size_t /*most*/) { return 0; }
+
+  // Each sends one packet. Lengths are positive: an empty packet would end the daemon's writer.
+  virtual void send(const uint8_t* bytes, size_t length) = 0;
+  virtual void sendHole(uint64_t length) = 0;
+  // Sends from a file inside the kernel. Returns false, with nothing sent, if it cannot.
+  virtual bool sendFile(int /*file*/, uint64_t /*offset*/, size_t /*length*/) { return false; }
+};
+
+}  // namespace virtstream::stream

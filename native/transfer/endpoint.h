@@ -1,0 +1,73 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+
+#include "stream/stream.h"
+
+// What the pump moves bytes between. Endpoints live on the thread of the link that pumps.
+namespace virtstream::transfer {
+
+using stream::Kind;
+
+// What a source holds next. Data says where it lies, so that a sink can take the cheapest way.
+struct Run {
+  Kind kind = Kind::End;
+  uint64_t length = 0;
+  const uint8_t* bytes = nullptr;  // in memory, or
+  int file = -1;                   // in a file at `offset`, or else in a stream
+  uint64_t offset = 0;
+};
+
+class Source {
+ public:
+  Source() = default;
+  Source(const Source&) = delete;
+  Source& operator=(const Source&) = delete;
+  virtual ~Source() = default;
+
+  // Comes before each of the calls below, which take no more than the run's length.
+  virtual Run peek() = 0;
+  // Passes a hole, or data in memory or in a file.
+  virtual void consume(uint64_t length) = 0;
+  // Copies out between 1 and `most` bytes of data.
+  virtual size_t read(uint8_t* into, size_t most) = 0;
+  // Moves data into an empty pipe. Returns 0 if it cannot.
+  virtual size_t splice(int /*pipe*/, size_t /*most*/) { return 0; }
+};
+
+class Sink {
+ public:
+  Sink() = default;
+  Sink(const Sink&) = delete;
+  Sink& operator=(const Sink&) = delete;
+  virtual ~Sink() = default;
+
+  // Takes at least one byte of `run`, the source's next data, and returns how many.
+  virtual size_t take(Source& source, const Run& run) = 0;
+  virtual void hole(uint64_t length) = 0;
+  // Stores what it has taken, as far as it can without the caller's word.
+  virtual void settle() {}
+};
+
+// Scratch memory, allocated at its first use and not cleared.
+template <size_t kBytes>
+class Scratch {
+ public:
+  static constexpr size_t kSize = kBytes;
+
+  uint8_t* get() {
+    if (!block_) block_ = std::make_unique<Block>();
+    return block_->bytes;
+  }
+
+ private:
+  struct Block {
+    Block() {}              // NOLINT: leaves the bytes uninitialised
+    uint8_t bytes[kBytes];  // NOLINT(modernize-avoid-c-arrays)
+  };
+  std::unique_ptr<Block> block_;
+};
+
+}  // namespace virtstream::transfer

@@ -1,0 +1,154 @@
+#include "transfer/sinks.h"
+
+#include <algorithm>
+#include <array>
+#include <cstring>
+
+#include "stream/file_io.h"
+#include "transfer/zero_finder.h"
+
+namespace virtstream::transfer {
+namespace {
+
+using stream::kPacketPayload;
+
+constexpr size_t kWorthSplicing = 32 << 10;
+constexpr int kPipeSize = 512 << 10;
+
+size_t upTo(size_t most, const Run& run) { return std::min<uint64_t>(most, run.length); }
+
+Failure misuse(const char* message) { return Failure::own("ERR_INTERNAL", message); }
+
+}  // namespace
+
+size_t MemorySink::take(Source& source, const Run& run) {
+  if (left_ == 0) throw misuse("the buffer is full");
+  size_t got = source.read(bytes_, upTo(left_, run));
+  bytes_ += got;
+  left_ -= got;
+  return got;
+}
+
+void MemorySink::hole(uint64_t /*length*/) { throw misuse("a buffer cannot take a hole"); }
+
+size_t NullSink::take(Source& source, const Run& run) { return source.read(buffer_.get(), upTo(buffer_.kSize, run)); }
+
+size_t FileSink::take(Source& source, const Run& run) {
+  if (run.bytes != nullptr) {
+    settle();
+    stream::writeAt(file_, run.bytes, run.length, position_);
+    position_ += run.length;
+    source.consume(run.length);
+    return run.length;
+  }
+  if (size_t moved = run.length >= kWorthSplicing ? splice(source, run.length) : 0; moved > 0) return moved;
+  size_t got = source.read(buffer_.get() + gathered_, upTo(buffer_.kSize - gathered_, run));
+  gathered_ += got;
+  if (gathered_ == buffer_.kSize) settle();
+  return got;
+}
+
+size_t FileSink::splice(Source& source, size_t most) {
+  if (canSplice_ && !pipeIn_) {
+    std::array<int, 2> ends{-1, -1};
+    canSplice_ = pipe2(ends.data(), O_CLOEXEC) == 0;
+    pipeOut_ = Fd(ends[0]);
+    pipeIn_ = Fd(ends[1]);
+    fcntl(pipeIn_.get(), F_SETPIPE_SZ, kPipeSize);
+  }
+  size_t moved = canSplice_ ? source.splice(pipeIn_.get(), std::min(most, buffer_.kSize)) : 0;
+  if (moved == 0) return 0;
+  settle();
+  for (size_t left = moved; left > 0;) {
+    auto offset = static_cast<off64_t>(position_);
+    ssize_t put = -1;
+    if (canSplice_) {
+      put = stream::restarting([&] { return ::splice(pipeOut_.get(), nullptr, file_, &offset, left, SPLICE_F_MOVE); });
+    }
+    if (put <= 0) {  // a plain write goes on, or tells the file's real error
+      canSplice_ = false;
+      put = stream::restarting([&] { return ::read(pipeOut_.get(), buffer_.get(), left); });
+      if (put <= 0) throw Failure::system("read", errno);
+      stream::writeAt(file_, buffer_.get(), static_cast<size_t>(put), position_);
+    }
+    position_ += static_cast<size_t>(put);
+    left -= static_cast<size_t>(put);
+  }
+  return moved;
+}
+
+void FileSink::hole(uint64_t length) {
+  settle();
+  position_ += length;
+}
+
+void FileSink::settle() {
+  if (gathered_ == 0) return;
+  stream::writeAt(file_, buffer_.get(), gathered_, position_);
+  position_ += std::exchange(gathered_, 0);
+}
+
+size_t StreamSink::take(Source& source, const Run& run) {
+  if (gathered_ == kPacketPayload) flush();
+  if (gathered_ == 0 && (eager_ || run.length > kPacketPayload)) {
+    size_t size = upTo(kPacketPayload, run);
+    if (run.bytes != nullptr) stream_.send(run.bytes, size);
+    if (run.bytes != nullptr || (run.file >= 0 && stream_.sendFile(run.file, run.offset, size))) {
+      source.consume(size);
+      return size;
+    }
+  }
+  size_t got = source.read(packet_.get() + gathered_, upTo(kPacketPayload - gathered_, run));
+  gathered_ += got;
+  if (eager_) flush();
+  return got;
+}
+
+void StreamSink::hole(uint64_t length) {
+  flush();
+  stream_.sendHole(length);
+}
+
+uint8_t& StreamSink::lastByte() {
+  if (gathered_ == 0) throw misuse("no byte is held back");
+  return packet_.get()[gathered_ - 1];
+}
+
+void StreamSink::flush() {
+  if (gathered_ > 0) stream_.send(packet_.get(), std::exchange(gathered_, 0));
+}
+
+size_t CompareSink::take(Source& source, const Run& run) {
+  size_t got = source.read(taken_.get(), upTo(taken_.kSize, run));
+  match(taken_.get(), got);
+  return got;
+}
+
+// Null stands for zeros, on either side.
+void CompareSink::match(const uint8_t* bytes, uint64_t length) {
+  while (length > 0) {
+    Run run = expected_.peek();
+    uint64_t size = std::min(length, run.length);
+    const uint8_t* wanted = nullptr;
+    if (run.kind == Kind::Data) {
+      wanted = wanted_.get();
+      size = expected_.read(wanted_.get(), std::min<uint64_t>(size, wanted_.kSize));
+    } else if (run.kind == Kind::Hole) {
+      expected_.consume(size);
+    }
+    const uint8_t* either = bytes != nullptr ? bytes : wanted;
+    bool same = bytes != nullptr && wanted != nullptr ? std::memcmp(bytes, wanted, size) == 0
+                                                      : either == nullptr || isZero(either, size);
+    if (!same || run.kind == Kind::End) {
+      size_t at = 0;
+      while (at < size && (bytes != nullptr ? bytes[at] : 0) == (wanted != nullptr ? wanted[at] : 0)) at++;
+      throw Failure::own("ERR_VERIFY_FAILED",
+                         "the two sides differ at byte " + std::to_string(position_ + at) + " of the volume");
+    }
+    if (bytes != nullptr) bytes += size;
+    position_ += size;
+    length -= size;
+  }
+}
+
+}  // namespace virtstream::transfer

@@ -1,0 +1,87 @@
+#pragma once
+
+#include "loop/fd.h"
+#include "transfer/endpoint.h"
+
+namespace virtstream::transfer {
+
+// The caller's buffer. The pump's plan keeps holes away from it.
+class MemorySink final : public Sink {
+ public:
+  MemorySink(uint8_t* bytes, size_t length) : bytes_(bytes), left_(length) {}
+  size_t take(Source& source, const Run& run) override;
+  void hole(uint64_t length) override;
+
+ private:
+  uint8_t* bytes_;
+  size_t left_;
+};
+
+// Drops everything: for learning where the holes are.
+class NullSink final : public Sink {
+ public:
+  size_t take(Source& source, const Run& run) override;
+  void hole(uint64_t /*length*/) override {}
+
+ private:
+  Scratch<size_t{256} * 1024> buffer_;
+};
+
+// A file or block device from `offset` on. It passes over holes, so the file must read zero there.
+class FileSink final : public Sink {
+ public:
+  FileSink(int file, uint64_t offset) : file_(file), position_(offset) {}
+  size_t take(Source& source, const Run& run) override;
+  void hole(uint64_t length) override;
+  void settle() override;
+
+ private:
+  size_t splice(Source& source, size_t most);
+
+  int file_;
+  uint64_t position_;  // of the first gathered byte
+  Scratch<size_t{512} * 1024> buffer_;
+  size_t gathered_ = 0;
+  Fd pipeOut_;
+  Fd pipeIn_;
+  bool canSplice_ = true;
+};
+
+// An open upload. It gathers small runs into full packets, and sends large ones from where they lie.
+//
+// It sends a packet only when more is known to follow, so the stream's last byte is still here when
+// the caller finishes. lib/transfer/volume-writer.ts needs that byte to confirm the upload.
+class StreamSink final : public Sink {
+ public:
+  // An `eager` sink keeps nothing back.
+  StreamSink(stream::Stream& stream, bool eager) : stream_(stream), eager_(eager) {}
+  size_t take(Source& source, const Run& run) override;
+  void hole(uint64_t length) override;
+
+  uint8_t& lastByte();
+  void flush();
+
+ private:
+  stream::Stream& stream_;
+  bool eager_;
+  Scratch<stream::kPacketPayload> packet_;
+  size_t gathered_ = 0;
+};
+
+// Throws at the first byte that differs from another source. `position` numbers the bytes for the message.
+class CompareSink final : public Sink {
+ public:
+  CompareSink(Source& expected, uint64_t position) : expected_(expected), position_(position) {}
+  size_t take(Source& source, const Run& run) override;
+  void hole(uint64_t length) override { match(nullptr, length); }
+
+ private:
+  void match(const uint8_t* bytes, uint64_t length);
+
+  Source& expected_;
+  uint64_t position_;
+  Scratch<size_t{256} * 1024> taken_;
+  Scratch<size_t{256} * 1024> wanted_;
+};
+
+}  // namespace virtstream::transfer

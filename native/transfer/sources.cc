@@ -1,0 +1,112 @@
+#include "transfer/sources.h"
+
+#include <sys/stat.h>
+
+#include <algorithm>
+#include <array>
+#include <cstring>
+
+#include "stream/file_io.h"
+
+namespace virtstream::transfer {
+
+Run MemorySource::peek() { return left_ == 0 ? Run{} : Run{Kind::Data, left_, bytes_}; }
+
+void MemorySource::consume(uint64_t length) {
+  bytes_ += length;
+  left_ -= length;
+}
+
+size_t MemorySource::read(uint8_t* into, size_t most) {
+  std::memcpy(into, bytes_, most);
+  consume(most);
+  return most;
+}
+
+Run ZeroSource::peek() {
+  static std::array<uint8_t, 2 * stream::kPacketPayload> zeros;  // not const, to stay out of the binary
+  return left_ == 0 ? Run{} : Run{Kind::Data, std::min<uint64_t>(left_, zeros.size()), zeros.data()};
+}
+
+size_t ZeroSource::read(uint8_t* into, size_t most) {
+  std::memset(into, 0, most);
+  consume(most);
+  return most;
+}
+
+FileSource::FileSource(int file, uint64_t offset, uint64_t length, bool sparse)
+    : file_(file),
+      ownersPosition_(lseek(file, 0, SEEK_CUR)),
+      position_(offset),
+      end_(offset + length),
+      sparse_(sparse) {}
+
+// Seeking for holes moves the position that the descriptor shares with the caller's FileHandle.
+FileSource::~FileSource() { lseek(file_, ownersPosition_, SEEK_SET); }
+
+Run FileSource::peek() {
+  if (position_ == end_) return {};
+  if (position_ >= runEnd_) findRun();
+  return {kind_, runEnd_ - position_, nullptr, file_, position_};
+}
+
+// Where the file system cannot tell, the rest is data.
+void FileSource::findRun() {
+  auto position = static_cast<off_t>(position_);
+  bool afterHole = std::exchange(kind_, Kind::Data) == Kind::Hole;
+  runEnd_ = end_;
+  if (!sparse_) return;
+  off_t next = afterHole ? position : lseek(file_, position, SEEK_DATA);
+  if (next < 0 && errno == ENXIO) {  // a last hole, unless the file no longer reaches that far
+    struct stat status {};
+    if (fstat(file_, &status) != 0) throw Failure::system("fstat", errno);
+    if (static_cast<uint64_t>(status.st_size) < end_) throw stream::sourceShrank();
+    kind_ = Kind::Hole;
+    return;
+  }
+  if (next > position) kind_ = Kind::Hole;
+  if (next == position) next = lseek(file_, position, SEEK_HOLE);
+  if (next > position) runEnd_ = std::min(end_, static_cast<uint64_t>(next));
+}
+
+size_t FileSource::read(uint8_t* into, size_t most) {
+  stream::readAt(file_, into, most, position_);
+  consume(most);
+  return most;
+}
+
+Run StreamSource::peek() {
+  while (hole_ == 0 && !ended_) {
+    stream::Piece piece = stream_.next();
+    if (piece.kind == Kind::End) {
+      stream_.finish();  // a read error can come after the end
+      ended_ = true;
+    } else if (piece.kind == Kind::Data ? left_ == 0 : piece.length > left_) {
+      throw Failure::protocol("the daemon sent more than the range that was asked for");
+    } else if (piece.kind == Kind::Data) {
+      return {Kind::Data, std::min(piece.length, left_)};
+    } else {
+      hole_ = piece.length;
+    }
+  }
+  return ended_ ? Run{} : Run{Kind::Hole, hole_};
+}
+
+void StreamSource::consume(uint64_t length) {
+  hole_ -= length;
+  left_ -= length;
+}
+
+size_t StreamSource::read(uint8_t* into, size_t most) {
+  size_t got = stream_.read(into, most);
+  left_ -= got;
+  return got;
+}
+
+size_t StreamSource::splice(int pipe, size_t most) {
+  size_t moved = stream_.splice(pipe, most);
+  left_ -= moved;
+  return moved;
+}
+
+}  // namespace virtstream::transfer

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <optional>
+
+#include "transfer/endpoint.h"
+
+namespace virtstream::transfer {
+
+class MemorySource final : public Source {
+ public:
+  MemorySource(const uint8_t* bytes, size_t length) : bytes_(bytes), left_(length) {}
+  Run peek() override;
+  void consume(uint64_t length) override;
+  size_t read(uint8_t* into, size_t most) override;
+
+ private:
+  const uint8_t* bytes_;
+  size_t left_;
+};
+
+// Zeros as data.
+class ZeroSource final : public Source {
+ public:
+  explicit ZeroSource(uint64_t length) : left_(length) {}
+  Run peek() override;
+  void consume(uint64_t length) override { left_ -= length; }
+  size_t read(uint8_t* into, size_t most) override;
+
+ private:
+  uint64_t left_;
+};
+
+// A range of a file or block device. With `sparse`, it has the holes that the file system reports.
+class FileSource final : public Source {
+ public:
+  FileSource(int file, uint64_t offset, uint64_t length, bool sparse);
+  ~FileSource() override;
+  Run peek() override;
+  void consume(uint64_t length) override { position_ += length; }
+  size_t read(uint8_t* into, size_t most) override;
+
+ private:
+  void findRun();
+
+  int file_;
+  int64_t ownersPosition_;
+  uint64_t position_;
+  uint64_t end_;
+  bool sparse_;
+  Kind kind_ = Kind::Data;
+  uint64_t runEnd_ = 0;
+};
+
+// An open download, which it finishes at the end. It refuses more than `limit` bytes.
+class StreamSource final : public Source {
+ public:
+  StreamSource(stream::Stream& stream, uint64_t limit) : stream_(stream), left_(limit) {}
+  Run peek() override;
+  void consume(uint64_t length) override;
+  size_t read(uint8_t* into, size_t most) override;
+  size_t splice(int pipe, size_t most) override;
+
+ private:
+  stream::Stream& stream_;
+  uint64_t left_;
+  uint64_t hole_ = 0;
+  bool ended_ = false;
+};
+
+}  // namespace virtstream::transfer

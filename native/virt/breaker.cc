@@ -1,0 +1,91 @@
+#include "virt/breaker.h"
+
+#include <linux/sockios.h>
+#include <linux/tcp.h>
+#include <netinet/in.h>
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "virt/failure.h"
+
+namespace virtstream {
+namespace {
+
+// A number that changes while bytes move. On a slow network one packet can take long without a stall.
+uint64_t trafficMark(int socket) {
+  tcp_info info{};
+  socklen_t size = sizeof info;
+  if (getsockopt(socket, IPPROTO_TCP, TCP_INFO, &info, &size) == 0) {
+    return info.tcpi_bytes_acked + info.tcpi_bytes_received;
+  }
+  int unsent = 0;
+  return ioctl(socket, SIOCOUTQ, &unsent) == 0 ? static_cast<uint64_t>(unsent) : 0;
+}
+
+}  // namespace
+
+void Breaker::attach(int socket) {
+  Fd duplicate = Fd::duplicate(socket);
+  if (!duplicate) throw Failure::system("dup", errno);
+  std::lock_guard lock(mutex_);
+  socket_ = std::move(duplicate);
+  if (tripped_) cut();
+}
+
+void Breaker::detach() {
+  std::lock_guard lock(mutex_);
+  socket_ = Fd();
+}
+
+void Breaker::throwIfTripped() const {
+  if (tripped_) throw Failure::interrupted();
+}
+
+void Breaker::sleepUntil(Clock::time_point time) {
+  std::unique_lock lock(mutex_);
+  changed_.wait_until(lock, time, [this] { return tripped_.load(); });
+  throwIfTripped();
+}
+
+Value Breaker::awaitAnswer() {
+  std::unique_lock lock(mutex_);
+  changed_.wait(lock, [this] { return tripped_ || answer_; });
+  throwIfTripped();
+  return std::exchange(answer_, std::nullopt).value_or(Value());
+}
+
+void Breaker::trip() {
+  std::lock_guard lock(mutex_);
+  tripped_ = true;
+  cut();
+  changed_.notify_all();
+}
+
+void Breaker::answer(Value value) {
+  std::lock_guard lock(mutex_);
+  answer_ = std::move(value);
+  changed_.notify_all();
+}
+
+Clock::duration Breaker::silence() {
+  Clock::time_point since = waitingSince_;
+  Clock::time_point now = Clock::now();
+  if (since == Clock::time_point()) return {};
+  std::lock_guard lock(mutex_);
+  uint64_t traffic = trafficMark(socket_.get());
+  if (std::exchange(traffic_, traffic) != traffic) trafficSeen_ = now;
+  return now - std::max(since, trafficSeen_);
+}
+
+void Breaker::cut() {
+  if (!socket_) return;
+  // Closing then resets TCP, so that a cancelled upload's unsent bytes never reach the volume.
+  linger reset{1, 0};
+  setsockopt(socket_.get(), SOL_SOCKET, SO_LINGER, &reset, sizeof reset);
+  shutdown(socket_.get(), SHUT_RDWR);
+}
+
+}  // namespace virtstream

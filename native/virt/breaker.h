@@ -1,0 +1,59 @@
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <mutex>
+#include <optional>
+
+#include "loop/fd.h"
+#include "virt/value.h"
+
+namespace virtstream {
+
+using Clock = std::chrono::steady_clock;
+
+// Ends every wait of one link's thread, from any other thread, even if the daemon is frozen.
+// All that a link waits for goes through here: its socket, a pause, an answer from JavaScript.
+class Breaker {
+ public:
+  // Marks the time in which the link's thread waits for the peer.
+  class Waiting {
+   public:
+    explicit Waiting(Breaker& breaker) : breaker_(breaker) { breaker_.waitingSince_ = Clock::now(); }
+    Waiting(const Waiting&) = delete;
+    Waiting& operator=(const Waiting&) = delete;
+    ~Waiting() { breaker_.waitingSince_ = Clock::time_point(); }
+
+   private:
+    Breaker& breaker_;
+  };
+
+  // For the link's thread.
+  void attach(int socket);
+  void detach();
+  int socket() const { return socket_.get(); }  // -1 if none is attached
+  void throwIfTripped() const;
+  void sleepUntil(Clock::time_point time);
+  Value awaitAnswer();
+
+  // For any thread.
+  void trip();
+  void answer(Value value);
+  // How long the link has waited for a peer that neither sends nor takes a byte.
+  Clock::duration silence();
+
+ private:
+  void cut();
+
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  Fd socket_;  // a duplicate: the original's number may be reused as soon as libvirt closes it
+  std::optional<Value> answer_;
+  std::atomic<bool> tripped_{false};
+  std::atomic<Clock::time_point> waitingSince_{Clock::time_point()};
+  uint64_t traffic_ = 0;
+  Clock::time_point trafficSeen_;
+};
+
+}  // namespace virtstream

@@ -1,0 +1,105 @@
+#include "virt/connection.h"
+
+#include <array>
+#include <cstring>
+
+#include "loop/event_loop.h"
+
+namespace virtstream::virt {
+namespace {
+
+constexpr size_t kMaxCachedHandles = 64;
+
+void initializeLibvirt() {
+  [[maybe_unused]] static const bool initialized = [] {
+    if (virInitialize() < 0) throw lastLibvirtFailure(nullptr);
+    virSetErrorFunc(nullptr, [](void*, virErrorPtr) {});  // a null function would mean "print to stderr"
+    loop::start();
+    return true;
+  }();
+}
+
+template <typename T, typename LookUp>
+T* cached(std::map<std::string, Owned<T>>& cache, const std::string& key, LookUp lookUp) {
+  auto found = cache.find(key);
+  if (found != cache.end()) return found->second.get();
+  if (cache.size() >= kMaxCachedHandles) cache.clear();
+  return cache.emplace(key, lookUp()).first->second.get();
+}
+
+void onClose(virConnectPtr /*connection*/, int reason, void* opaque) noexcept {
+  (*static_cast<Notify*>(opaque))(Record{{"closed", reason}});
+}
+
+}  // namespace
+
+Connection::Connection(const Value& options, Breaker& breaker, Notify notify)
+    : breaker_(breaker), notify_(std::move(notify)) {
+  initializeLibvirt();
+  bool watched = options["watched"].flag();
+  std::array<int, 6> types{VIR_CRED_USERNAME,   VIR_CRED_AUTHNAME,     VIR_CRED_PASSPHRASE,
+                           VIR_CRED_ECHOPROMPT, VIR_CRED_NOECHOPROMPT, VIR_CRED_REALM};
+  virConnectAuth auth{types.data(), types.size(), askCredentials, this};
+  bool sawSocket = false;
+  {
+    loop::SocketInterceptor interceptor([&](int socket) {
+      sawSocket = true;
+      breaker_.attach(socket);
+      return watched;
+    });
+    handle_ = own(virConnectOpenAuth(options["uri"].textOrNull(), options["auth"].flag() ? &auth : nullptr,
+                                     options["readOnly"].flag() ? VIR_CONNECT_RO : 0));
+  }
+  if (sawSocket && breaker_.socket() < 0) throw Failure::system("dup", EMFILE);  // nothing could cancel it
+  // A driver inside this process has no socket to lose, and would never free the callback's closure.
+  if (watched && sawSocket) watchClose();
+}
+
+Connection::~Connection() {
+  // The registration holds a reference. If this fails the connection is dead, and the callback drops it.
+  if (watchingClose_) virConnectUnregisterCloseCallback(get(), onClose);
+}
+
+void Connection::watchClose() {
+  auto closure = std::make_unique<Notify>(notify_);
+  check(virConnectRegisterCloseCallback(get(), onClose, closure.get(), [](void* opaque) {
+    std::unique_ptr<Notify> owned(static_cast<Notify*>(opaque));
+  }));
+  std::ignore = closure.release();
+  watchingClose_ = true;
+}
+
+int Connection::askCredentials(virConnectCredentialPtr credentials, unsigned count, void* opaque) noexcept {
+  auto& self = *static_cast<Connection*>(opaque);
+  try {
+    for (unsigned i = 0; i < count; i++) {
+      virConnectCredential& credential = credentials[i];
+      self.notify_(Record{{"credential", Record{{"type", credential.type},
+                                                {"prompt", credential.prompt},
+                                                {"challenge", credential.challenge},
+                                                {"defaultResult", credential.defresult}}}});
+      Value answer = self.breaker_.awaitAnswer();
+      if (answer.isNull()) return -1;
+      credential.result = strdup(answer.text());  // libvirt frees it
+      credential.resultlen = static_cast<unsigned>(std::strlen(answer.text()));
+    }
+    return 0;
+  } catch (...) {
+    return -1;
+  }
+}
+
+virStoragePoolPtr Connection::pool(const Value& args) {
+  const char* uuid = args["pool"]["uuid"].text();
+  return cached(pools_, uuid, [&] { return own(virStoragePoolLookupByUUIDString(get(), uuid)); });
+}
+
+virStorageVolPtr Connection::volume(const Value& args) {
+  const char* pool = args["volume"]["pool"].text();
+  const char* name = args["volume"]["name"].text();
+  return cached(volumes_, std::string(pool) + '/' + name, [&] {
+    return own(virStorageVolLookupByName(own(virStoragePoolLookupByName(get(), pool)).get(), name));
+  });
+}
+
+}  // namespace virtstream::virt

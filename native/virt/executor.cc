@@ -1,0 +1,81 @@
+#include "virt/executor.h"
+
+#include <pthread.h>
+
+#include <condition_variable>
+#include <csignal>
+#include <deque>
+#include <mutex>
+#include <thread>
+
+#include "loop/immortal.h"
+
+namespace virtstream {
+namespace {
+
+// Holds the thread that ended last, until the next one joins it.
+struct Graveyard {
+  std::mutex mutex;
+  std::thread last;
+
+  void bury(std::thread thread) {
+    {
+      std::lock_guard lock(mutex);
+      last.swap(thread);
+    }
+    if (thread.joinable()) thread.join();
+  }
+};
+
+// sendfile has no MSG_NOSIGNAL, and the host program may have restored these signals' deadly defaults.
+void blockWriteSignals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGPIPE);
+  sigaddset(&signals, SIGXFSZ);
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+}
+
+}  // namespace
+
+struct Executor::State {
+  std::mutex mutex;
+  std::condition_variable changed;
+  std::deque<std::function<void()>> tasks;
+  bool ending = false;
+  std::thread thread;
+
+  std::function<void()> take() {
+    std::unique_lock lock(mutex);
+    changed.wait(lock, [this] { return ending || !tasks.empty(); });
+    if (tasks.empty()) return nullptr;
+    auto task = std::move(tasks.front());
+    tasks.pop_front();
+    return task;
+  }
+};
+
+Executor::Executor() : state_(std::make_shared<State>()) {
+  state_->thread = std::thread([state = state_] {
+    pthread_setname_np(pthread_self(), "virtstream");
+    blockWriteSignals();
+    while (auto task = state->take()) task();
+    immortal<Graveyard>().bury(std::move(state->thread));
+  });
+}
+
+Executor::~Executor() {
+  std::lock_guard lock(state_->mutex);
+  state_->ending = true;
+  state_->changed.notify_one();
+}
+
+void Executor::post(std::function<void()> task) {
+  {
+    std::lock_guard lock(state_->mutex);
+    state_->tasks.push_back(std::move(task));
+  }
+  state_->changed.notify_one();
+}
+
+}  // namespace virtstream

@@ -1,0 +1,105 @@
+#include <array>
+
+#include "virt/calls.h"
+
+namespace virtstream::virt {
+namespace {
+
+Value describePool(const Owned<virStoragePool>& pool) {
+  std::array<char, VIR_UUID_STRING_BUFLEN> uuid{};
+  virStoragePoolGetUUIDString(pool.get(), uuid.data());
+  return Record{{"name", virStoragePoolGetName(pool.get())}, {"uuid", uuid.data()}};
+}
+
+Value describeVolume(const Owned<virStorageVol>& volume) {
+  return Record{{"name", virStorageVolGetName(volume.get())}, {"key", virStorageVolGetKey(volume.get())}};
+}
+
+// For a volume that was found without its pool.
+Value describeWithPool(Connection& c, const Owned<virStorageVol>& volume) {
+  return Record{{"volume", describeVolume(volume)},
+                {"pool", describePool(c.own(virStoragePoolLookupByVolume(volume.get())))}};
+}
+
+CallTable poolCalls() {
+  return {
+      {"virStoragePoolLookupByName",
+       [](auto& c, auto& a) {
+         return describePool(c.own(virStoragePoolLookupByName(c.get(), a["name"].text())));
+       }},
+      {"virConnectListAllStoragePools",
+       [](auto& c, auto&) { return listAll(c, virConnectListAllStoragePools, c.get(), describePool); }},
+      {"virStoragePoolCreateXML",
+       [](auto& c, auto& a) {
+         return describePool(c.own(virStoragePoolCreateXML(c.get(), a["xml"].text(), a["flags"].flags())));
+       }},
+      {"virStoragePoolDestroy",
+       [](auto& c, auto& a) -> Value { return c.check(virStoragePoolDestroy(c.pool(a))); }},
+      {"virStoragePoolRefresh",
+       [](auto& c, auto& a) -> Value { return c.check(virStoragePoolRefresh(c.pool(a), 0)); }},
+      {"virStoragePoolGetXMLDesc",
+       [](auto& c, auto& a) { return c.text(virStoragePoolGetXMLDesc(c.pool(a), 0)); }},
+      {"virStoragePoolGetInfo",
+       [](auto& c, auto& a) -> Value {
+         virStoragePoolInfo info{};
+         c.check(virStoragePoolGetInfo(c.pool(a), &info));
+         return Record{{"state", info.state},
+                       {"capacity", info.capacity},
+                       {"allocation", info.allocation},
+                       {"available", info.available}};
+       }},
+      {"virStoragePoolListAllVolumes",
+       [](auto& c, auto& a) { return listAll(c, virStoragePoolListAllVolumes, c.pool(a), describeVolume); }},
+  };
+}
+
+CallTable volumeCalls() {
+  return {
+      {"virStorageVolLookupByName",
+       [](auto& c, auto& a) {
+         return describeVolume(c.own(virStorageVolLookupByName(c.pool(a), a["name"].text())));
+       }},
+      {"virStorageVolLookupByPath",
+       [](auto& c, auto& a) {
+         return describeWithPool(c, c.own(virStorageVolLookupByPath(c.get(), a["path"].text())));
+       }},
+      {"virStorageVolLookupByKey",
+       [](auto& c, auto& a) {
+         return describeWithPool(c, c.own(virStorageVolLookupByKey(c.get(), a["key"].text())));
+       }},
+      {"virStorageVolCreateXML",
+       [](auto& c, auto& a) {
+         return describeVolume(c.own(virStorageVolCreateXML(c.pool(a), a["xml"].text(), 0)));
+       }},
+      {"virStorageVolCreateXMLFrom",
+       [](auto& c, auto& a) {
+         return describeVolume(c.own(virStorageVolCreateXMLFrom(c.pool(a), a["xml"].text(), c.volume(a), 0)));
+       }},
+      {"virStorageVolGetInfoFlags",
+       [](auto& c, auto& a) -> Value {
+         virStorageVolInfo info{};
+         c.check(virStorageVolGetInfoFlags(c.volume(a), &info, a["flags"].flags()));
+         return Record{{"type", info.type}, {"capacity", info.capacity}, {"allocation", info.allocation}};
+       }},
+      {"virStorageVolGetPath", [](auto& c, auto& a) { return c.text(virStorageVolGetPath(c.volume(a))); }},
+      {"virStorageVolGetXMLDesc",
+       [](auto& c, auto& a) { return c.text(virStorageVolGetXMLDesc(c.volume(a), 0)); }},
+      {"virStorageVolResize",
+       [](auto& c, auto& a) -> Value {
+         return c.check(virStorageVolResize(c.volume(a), a["capacity"].size(), a["flags"].flags()));
+       }},
+      {"virStorageVolWipe", [](auto& c, auto& a) -> Value { return c.check(virStorageVolWipe(c.volume(a), 0)); }},
+      {"virStorageVolDelete",
+       [](auto& c, auto& a) -> Value { return c.check(virStorageVolDelete(c.volume(a), 0)); }},
+  };
+}
+
+}  // namespace
+
+CallTable storageCalls() {
+  CallTable table = poolCalls();
+  table.merge(volumeCalls());
+  return table;
+}
+
+}  // namespace virtstream::virt
