@@ -9,7 +9,7 @@ import { workloads } from './workloads.js';
 const { size, rounds } = new Command('npm run bench --')
   .description('Time virtstream against other libvirt clients on a private daemon.')
   .option('--size <size>', 'bytes in the image, such as 64M', parseSize, 2 ** 30)
-  .option('--rounds <n>', 'how often each contender runs each case', parseCount, 5)
+  .option('--rounds <n>', 'how often each contender runs each case', (n) => parseCount(n, 1000), 5)
   .parse()
   .opts();
 

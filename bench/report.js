@@ -5,7 +5,7 @@ import { run } from './process.js';
 export async function describeRun(host, rounds) {
   const processor = `${availableParallelism()} cores of ${cpus()[0]?.model ?? 'an unknown CPU'}`;
   const libvirt = await run(['virsh', '--version']);
-  const fileSystem = await run(['stat', '--file-system', '--format=%T', host.scratch]);
+  const fileSystem = await run(['findmnt', '--noheadings', '--output=FSTYPE', '--target', host.scratch]);
   return [
     `${processor}, Linux ${release()}, ${fileSystem}, libvirt ${libvirt}, Node ${process.version}`,
     `Medians of ${rounds}, process start included. Unix socket, source in the page cache, target`,

@@ -1,5 +1,5 @@
 import type { Lane } from '../index.js';
-import { parseCount, parseLength, parseSize } from './numbers.js';
+import { parseLength, parseSize } from './numbers.js';
 
 /** One option of the command line. */
 export interface Flag {
@@ -51,17 +51,15 @@ export const transferFlags: readonly Flag[] = [
   { syntax: '--detect-zeros', help: 'turn runs of zeros into holes (default for uploads)' },
   { syntax: '--no-detect-zeros', help: 'keep runs of zeros as data (default for downloads)' },
   { syntax: '--lane <lane>', help: 'how to reach the daemon', choices: ['auto', 'direct', 'library'] },
-  { syntax: '--connections <n>', help: 'connections to use at once, at most', parse: parseCount },
 ];
 
 /** The library options that `volumeFlags` and `transferFlags` stand for. */
-export function transferOptions({ offset, length, sparse, detectZeros, lane, connections }: Flags) {
+export function transferOptions({ offset, length, sparse, detectZeros, lane }: Flags) {
   return {
     offset,
     length: length === Infinity ? undefined : length,
     sparse,
     detectZeros,
     lane,
-    connections,
   };
 }

@@ -1,4 +1,5 @@
-import type { Connection, Volume } from '../index.js';
+import { hasCode } from '../errors.js';
+import type { Connection, Pool, Volume } from '../index.js';
 import type { Flags } from './flags.js';
 
 /** Finds a volume as virsh does: by name if a pool is given, and otherwise by key or path. */
@@ -8,18 +9,18 @@ export async function findVolume(
 ): Promise<Volume> {
   if (!pool) {
     return connection.volume(vol).catch((error) => {
-      if (isNoSuchVolume(error) && !vol.includes('/')) {
+      if (hasCode(error, 'VIR_ERR_NO_STORAGE_VOL') && !vol.includes('/')) {
         error.message += '; to find a volume by its name, add --pool';
       }
       throw error;
     });
   }
 
-  const parent = await connection.pool(pool);
+  const parent = await findPool(connection, pool);
   try {
     return await parent.volume(vol);
   } catch (error) {
-    if (!isNoSuchVolume(error)) throw error;
+    if (!hasCode(error, 'VIR_ERR_NO_STORAGE_VOL')) throw error;
     const volume = await connection.volume(vol).catch(() => undefined);
     if (!volume) throw error;
     if (volume.pool !== parent.name) {
@@ -29,6 +30,14 @@ export async function findVolume(
   }
 }
 
-function isNoSuchVolume(error: unknown): boolean {
-  return (error as { code?: unknown }).code === 'VIR_ERR_NO_STORAGE_VOL';
+/** Finds a pool by its name or its UUID. */
+export async function findPool(connection: Connection, nameOrUuid: string): Promise<Pool> {
+  try {
+    return await connection.pool(nameOrUuid);
+  } catch (error) {
+    if (!hasCode(error, 'VIR_ERR_NO_STORAGE_POOL')) throw error;
+    const pool = (await connection.pools()).find(({ uuid }) => uuid === nameOrUuid.toLowerCase());
+    if (!pool) throw error;
+    return pool;
+  }
 }

@@ -30,10 +30,10 @@ export function parseLength(text: string): number {
   return size <= 0n || size > LARGEST ? Infinity : Number(size);
 }
 
-/** Reads a whole number from 1 up. */
-export function parseCount(text: string): number {
-  if (!/^[1-9]\d{0,8}$/.test(text)) {
-    throw new InvalidArgumentError(`'${text}' is not a whole number from 1 up.`);
+/** Reads a whole number from 1 to `most`. */
+export function parseCount(text: string, most: number): number {
+  if (!/^[1-9]\d*$/.test(text) || Number(text) > most) {
+    throw new InvalidArgumentError(`'${text}' is not a whole number from 1 to ${most}.`);
   }
   return Number(text);
 }

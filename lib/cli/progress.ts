@@ -22,13 +22,15 @@ export function formatClock(seconds: number): string {
 }
 
 /** One line of progress, shorter than `columns` so that the terminal never wraps it. */
-export function progressLine({ bytes, total, bytesPerSecond }: Progress, columns: number): string {
+export function progressLine({ bytes, total, dataBytes, bytesPerSecond }: Progress, columns: number): string {
   const width = columns - 1;
   const rate = `${formatBytes(bytesPerSecond)}/s`;
   if (total === undefined) return `${formatBytes(bytes)}  ${rate}`.slice(0, width);
 
   const done = total > 0 ? Math.min(bytes / total, 1) : 1;
-  const left = bytesPerSecond > 0 ? formatClock((total - bytes) / bytesPerSecond) : '-:--';
+  // Holes take no time, so guess that the rest is as sparse as what has been moved.
+  const dataLeft = (total - bytes) * (bytes > 0 ? dataBytes / bytes : 1);
+  const left = bytesPerSecond > 0 ? formatClock(dataLeft / bytesPerSecond) : '-:--';
   // Padded to their widest, so that the bar keeps its length while the numbers change.
   const text = [
     `${Math.floor(done * 100)}%`.padStart(4),
@@ -45,7 +47,7 @@ export function progressLine({ bytes, total, bytesPerSecond }: Progress, columns
 /** The line that replaces the bar after a transfer. */
 export function summaryLine({ bytes, dataBytes, holeBytes, seconds, lane }: TransferResult): string {
   const parts = holeBytes > 0 ? ` (${formatBytes(dataBytes)} data, ${formatBytes(holeBytes)} holes)` : '';
-  const rate = seconds > 0 ? `, ${formatBytes(bytes / seconds)}/s` : '';
+  const rate = seconds > 0 ? `, ${formatBytes(dataBytes / seconds)}/s` : '';
   return `${formatBytes(bytes)}${parts} in ${seconds.toFixed(2)} s${rate}, ${lane} lane`;
 }
 

@@ -28,6 +28,6 @@ test.each(['0', '-1', '-5M', '18446744073709551615'])('the length %s sets no bou
   expect(parseLength(text)).toBe(Infinity);
 });
 
-test.each(['0', '-1', '2.5', '1k'])('the count %s is refused', (text) => {
-  expect(() => parseCount(text)).toThrow('whole number');
+test.each(['0', '-1', '2.5', '1k', '17'])('the count %s is refused', (text) => {
+  expect(() => parseCount(text, 16)).toThrow('whole number');
 });

@@ -10,6 +10,12 @@ test('the bar shows the share done, the rate and the time left', () => {
   );
 });
 
+test('the time left expects as many holes as there were so far', () => {
+  expect(progressLine({ ...quarter, dataBytes: GiB / 4, holeBytes: (3 * GiB) / 4 }, 80)).toContain(
+    '0:24 left',
+  );
+});
+
 test('the line never reaches the last column, however narrow the terminal', () => {
   for (let columns = 1; columns < 130; columns++) {
     expect(progressLine(quarter, columns).length).toBeLessThan(columns);
@@ -32,5 +38,7 @@ test('sizes and times roll over to the next unit', () => {
 
 test('the summary says how much was holes', () => {
   const result = { bytes: 4 * GiB, dataBytes: GiB, holeBytes: 3 * GiB, seconds: 2, lane: 'direct' };
-  expect(summaryLine(result)).toBe('4.0 GiB (1.0 GiB data, 3.0 GiB holes) in 2.00 s, 2.0 GiB/s, direct lane');
+  expect(summaryLine(result)).toBe(
+    '4.0 GiB (1.0 GiB data, 3.0 GiB holes) in 2.00 s, 512.0 MiB/s, direct lane',
+  );
 });

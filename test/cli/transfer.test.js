@@ -56,7 +56,7 @@ describe('a virsh line does what virsh does', () => {
   const fill = (line, names) => line.split(' ').map((word) => names[word] ?? word);
 
   test.each([
-    'vol-download --pool POOL NAME FILE',
+    'vol-download --pool UUID NAME FILE',
     'vol-download NAME FILE POOL 4096 1000',
     'vol-download --file FILE --vol NAME --pool POOL --sparse',
     'vol-download --vol NAME FILE POOL --offset=7 --length -1',
@@ -64,7 +64,7 @@ describe('a virsh line does what virsh does', () => {
     'vol-download PATH FILE --offset 300000 --length 5000',
   ])('%s', async (line) => {
     const { vol, path } = await box.volume(small);
-    const names = { POOL: box.sandbox.pool, NAME: vol.name, PATH: path };
+    const names = { POOL: box.sandbox.pool, UUID: box.pool.uuid, NAME: vol.name, PATH: path };
     const [ours, theirs] = [box.file(old), box.file(old)];
     box.virsh(...fill(line, { ...names, FILE: theirs }));
     const stdout = await succeed(['-q', '-c', box.uri, ...fill(line, { ...names, FILE: ours })]);

@@ -8,5 +8,6 @@ import type { Context } from '../verb.js';
 export async function run(flags: Flags, { connection, control }: Context): Promise<TransferResult> {
   const volume = await findVolume(connection, flags);
   const target = flags.file === '-' ? standardOutput() : flags.file;
-  return volume.download(target, { ...transferOptions(flags), ...control, sync: flags.sync });
+  const { connections, sync } = flags;
+  return volume.download(target, { ...transferOptions(flags), ...control, connections, sync });
 }

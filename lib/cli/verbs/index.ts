@@ -1,4 +1,5 @@
 import { transferFlags, volumeFlags } from '../flags.js';
+import { parseCount } from '../numbers.js';
 import { UsageError, type Verb } from '../verb.js';
 
 /** The order in which virsh's `vol-upload` and `vol-download` take bare words. */
@@ -30,6 +31,11 @@ export const verbs: readonly Verb[] = [
     flags: [
       ...volumeFlags,
       ...transferFlags,
+      {
+        syntax: '--connections <n>',
+        help: 'ranges to fetch at once, 1 to 16',
+        parse: (n) => parseCount(n, 16),
+      },
       { syntax: '--sync', help: 'flush the file to disk before exiting' },
     ],
     usesStdout: ({ file }) => file === '-' || file === '/dev/stdout',
