@@ -244,16 +244,16 @@ describe('a start that fails', () => {
   });
 
   test.for([
-    ['options.tcp', { tcp: 1 }],
-    ['options.env', { env: { A: 1 } }],
-    ['options.config', { config: 'max_clients = 1' }],
-    ['options.config.max_clients', { config: { max_clients: null } }],
-    ['options.signal', { signal: {} }],
+    ['tcp', { tcp: 1 }],
+    ['env.A', { env: { A: 1 } }],
+    ['config', { config: 'max_clients = 1' }],
+    ['config.max_clients', { config: { max_clients: null } }],
+    ['signal', { signal: {} }],
   ])('names a wrong %s', async ([name, options]) => {
     await expect(startSandbox(options)).rejects.toMatchObject({
       name: 'TypeError',
       code: 'ERR_INVALID_ARG_TYPE',
-      message: expect.stringContaining(name),
+      message: expect.stringContaining(`"${name}"`),
     });
   });
 });

@@ -1,5 +1,6 @@
+import { AbortError } from '../errors.js';
 import { SupervisorLink } from './link.js';
-import { type SandboxOptions, toPlan } from './options.js';
+import { checkOptions, type SandboxOptions } from './options.js';
 import type { State } from './protocol.js';
 
 export type { SandboxOptions };
@@ -52,9 +53,7 @@ function toSandbox(link: SupervisorLink, { dir, pool, poolDir, socket, port, pid
 }
 
 function throwIfAborted(signal: AbortSignal | undefined): void {
-  if (!signal?.aborted) return;
-  const error = new Error('The start of the sandbox was aborted', { cause: signal.reason });
-  throw Object.assign(error, { name: 'AbortError', code: 'ABORT_ERR' });
+  if (signal?.aborted) throw new AbortError(signal.reason);
 }
 
 /**
@@ -62,8 +61,7 @@ function throwIfAborted(signal: AbortSignal | undefined): void {
  * alone and does not keep this process alive. It is removed when this process ends, even by SIGKILL.
  */
 export async function startSandbox(options: SandboxOptions = {}): Promise<Sandbox> {
-  const plan = toPlan(options);
-  const { signal } = options;
+  const { config = {}, env = {}, tcp = false, signal } = checkOptions(options);
   throwIfAborted(signal);
 
   const link = new SupervisorLink();
@@ -71,7 +69,7 @@ export async function startSandbox(options: SandboxOptions = {}): Promise<Sandbo
   const giveUp = () => link.close().catch(() => {});
   signal?.addEventListener('abort', giveUp);
   try {
-    const state = await link.request({ op: 'start', plan });
+    const state = await link.request({ op: 'start', plan: { config, env, tcp } });
     throwIfAborted(signal);
     return toSandbox(link, state);
   } catch (error) {

@@ -1,13 +1,10 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { fileURLToPath } from 'node:url';
+import { closedError, VirtstreamError } from '../errors.js';
 import type { Command, Reply, State } from './protocol.js';
 
 const SUPERVISOR = fileURLToPath(new URL('./supervisor.js', import.meta.url));
-
-function failure(code: string, message: string): Error {
-  return Object.assign(new Error(message), { code });
-}
 
 /** Starts a supervisor and talks to it. Keeps this process alive only while an answer is due. */
 export class SupervisorLink {
@@ -58,9 +55,8 @@ export class SupervisorLink {
     const reply = this.#closing ? undefined : await this.#exchange(command);
     if (reply && 'state' in reply) return reply.state;
     const problem = reply?.error ?? (await this.#ended);
-    if (problem === undefined)
-      throw failure('ERR_CLOSED', `Cannot ${command.op} the sandbox: it was stopped`);
-    throw failure('ERR_SANDBOX', `Cannot ${command.op} the sandbox: ${problem}`);
+    if (problem === undefined) throw closedError('sandbox');
+    throw new VirtstreamError('ERR_SANDBOX', `cannot ${command.op} the sandbox: ${problem}`);
   }
 
   /** Hangs up, which makes the supervisor clean up, and waits for it to end. */
@@ -69,7 +65,8 @@ export class SupervisorLink {
     this.#updateHold();
     if (this.#child.connected) this.#child.disconnect();
     const problem = await this.#ended;
-    if (problem !== undefined) throw failure('ERR_SANDBOX', `Cannot remove the sandbox: ${problem}`);
+    if (problem !== undefined)
+      throw new VirtstreamError('ERR_SANDBOX', `cannot remove the sandbox: ${problem}`);
   }
 
   #exchange(command: Command): Promise<Reply | undefined> {

@@ -1,4 +1,5 @@
-import type { Plan } from './protocol.js';
+import * as check from '../util/validate.js';
+import type { Setting } from './protocol.js';
 
 /** Options of `startSandbox()`. */
 export interface SandboxOptions {
@@ -12,32 +13,31 @@ export interface SandboxOptions {
   signal?: AbortSignal;
 }
 
-function expectType(valid: boolean, name: string, expected: string): void {
-  if (!valid)
-    throw Object.assign(new TypeError(`${name} must be ${expected}`), { code: 'ERR_INVALID_ARG_TYPE' });
+function recordOf<T>(
+  expected: string,
+  accepts: (member: unknown) => boolean,
+): check.Check<Record<string, T>> {
+  return (value, name) => {
+    check.options(value, {}, name);
+    for (const [key, member] of Object.entries(value as object)) {
+      if (!accepts(member)) throw check.wrongType(`${name}.${key}`, expected, member);
+    }
+    return value as Record<string, T>;
+  };
 }
 
-const isRecord = (value: unknown) => typeof value === 'object' && value !== null && !Array.isArray(value);
 const isString = (value: unknown) => typeof value === 'string';
 const isSetting = (value: unknown) =>
   Array.isArray(value)
     ? value.every(isString)
     : isString(value) || typeof value === 'boolean' || Number.isSafeInteger(value);
 
-/** @internal Checks the options and fills in the defaults. */
-export function toPlan(options: SandboxOptions): Plan {
-  expectType(isRecord(options), 'options', 'an object');
-  const { config = {}, env = {}, tcp = false, signal } = options;
-  expectType(typeof tcp === 'boolean', 'options.tcp', 'a boolean');
-  expectType(signal === undefined || signal instanceof AbortSignal, 'options.signal', 'an AbortSignal');
-  expectType(isRecord(env) && Object.values(env).every(isString), 'options.env', 'an object of strings');
-  expectType(isRecord(config), 'options.config', 'an object');
-  for (const [name, value] of Object.entries(config)) {
-    expectType(
-      isSetting(value),
-      `options.config.${name}`,
-      'a string, an integer, a boolean or an array of strings',
-    );
-  }
-  return { config, env, tcp };
+/** @internal */
+export function checkOptions(options: unknown): SandboxOptions {
+  return check.options(options, {
+    config: recordOf<Setting>('a string, an integer, a boolean or an array of strings', isSetting),
+    tcp: check.flag,
+    env: recordOf<string>('a string', isString),
+    signal: check.abortSignal,
+  });
 }
