@@ -9,6 +9,8 @@ const box = useSandbox();
 const PACKET = 262_120;
 /** What a transfer may allocate beyond the data: partly filled blocks and the file's own extent tree. */
 const SLACK = 256 * KiB;
+/** Stops a transfer that has lost its holes before a terabyte of zeros fills the disk. */
+const fuse = () => AbortSignal.timeout(30_000);
 
 const SHAPES = {
   empty: dense(0),
@@ -52,11 +54,11 @@ describe.each(LANES)('on the %s lane', (lane) => {
     async (_, image) => {
       const [source, target] = [box.file(image), box.file()];
       const { vol, path } = await box.volume();
-      expectResult(await vol.upload(source, { lane }), image);
+      expectResult(await vol.upload(source, { lane, signal: fuse() }), image);
       expectSameFile(path, source);
       expect(allocated(path)).toBeLessThanOrEqual(dataSize(image) + SLACK);
 
-      expectResult(await vol.download(target, { lane }), image);
+      expectResult(await vol.download(target, { lane, signal: fuse() }), image);
       expectSameFile(target, source);
       expect(allocated(target)).toBeLessThanOrEqual(dataSize(image) + SLACK);
     },
@@ -76,7 +78,7 @@ describe.each(LANES)('on the %s lane', (lane) => {
         1,
       ),
     );
-    await vol.upload(source, { lane });
+    await vol.upload(source, { lane, signal: fuse() });
     expectSameFile(path, source);
     expect(allocated(path)).toBeLessThanOrEqual(MiB + SLACK);
   });

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { Readable } from 'node:stream';
+import { Readable, Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { finished, pipeline } from 'node:stream/promises';
 import { describe, expect, test } from 'vitest';
@@ -144,6 +144,24 @@ describe.each(LANES)('on the %s lane', (lane) => {
       await box.released(path);
       expectFile(path, dense(4 * MiB));
     });
+  });
+
+  test.each([
+    ['createReadStream()', (vol, sink, options) => pipeline(vol.createReadStream(options), sink)],
+    ['download()', (vol, sink, options) => vol.download(sink, options)],
+  ])("%s lets the event loop turn while it gives a hole's zeros", async (_, read) => {
+    const { vol } = await box.volume(sparse(2 * GiB));
+    const controller = new AbortController();
+    let bytes = 0;
+    const sink = new Writable({
+      write(chunk, _encoding, done) {
+        if (bytes === 0) setImmediate(() => controller.abort());
+        bytes += chunk.length;
+        done();
+      },
+    });
+    await expect(read(vol, sink, { lane, signal: controller.signal })).rejects.toMatchObject(ABORTED);
+    expect(bytes).toBeLessThan(GiB);
   });
 
   test("Node streams emit libvirt's error", async () => {

@@ -84,8 +84,13 @@ describe('a new volume', () => {
   });
 
   test('can have a backing volume', async () => {
-    const backing = await box.pool.createVolume({ name: 'base', capacity: GiB, format: 'qcow2' });
-    await box.pool.createVolume({ name: 'overlay', capacity: GiB, format: 'qcow2', backing });
+    const base = await box.pool.createVolume({ name: 'base', capacity: GiB, format: 'qcow2' });
+    await box.pool.createVolume({
+      name: 'overlay',
+      capacity: GiB,
+      format: 'qcow2',
+      backing: await base.path(),
+    });
     expect(inspect('overlay')).toMatchObject({
       'backing-filename': inPool('base'),
       'backing-filename-format': 'qcow2',
@@ -117,7 +122,7 @@ describe('a volume', () => {
     expect(await vol.xml()).toContain(`<name>${vol.name}</name>`);
     for (const found of [box.pool.volume(vol.name), box.conn.volume(path), box.conn.volume(vol.key)]) {
       const { name, key, pool } = await found;
-      expect([name, key, pool.name]).toEqual([vol.name, vol.key, box.sandbox.pool]);
+      expect([name, key, pool]).toEqual([vol.name, vol.key, box.sandbox.pool]);
     }
   });
 
@@ -144,7 +149,7 @@ describe('a volume', () => {
     expectFile(inPool('a <clone>'), image);
   });
 
-  test('is wiped to zeros', async () => {
+  test('is wiped to zeros, also where it was written since the daemon last looked', async () => {
     const { vol, path } = await box.volume(dense(MiB));
     await vol.wipe();
     expect(readFileSync(path).equals(Buffer.alloc(MiB))).toBe(true);

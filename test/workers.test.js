@@ -97,7 +97,7 @@ describe.each(LANES)('on the %s lane', (lane) => {
               moving((options) => from.download(target, options)),
               moving((options) => to.upload(source, options)),
               moving((options) => other.upload(endless(), options)),
-              new Promise((resolve) => from.createReadStream({ lane }).on('data', resolve)),
+              new Promise((resolve) => from.createReadStream({ lane }).once('readable', resolve)),
             ]);
             parentPort.postMessage('moving');
             for (;;) await from.info();

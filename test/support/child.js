@@ -26,6 +26,6 @@ export async function spawnChild(task, args = {}, env = {}) {
 /** The function's result. The process must exit with status 0 and print nothing. */
 export async function runChild(task, args, env) {
   const { result, ...ending } = await spawnChild(task, args, env);
-  expect(ending).toEqual({ code: 0, signal: null, stdout: '', stderr: '' });
+  expect(ending, ending.stderr).toEqual({ code: 0, signal: null, stdout: '', stderr: '' });
   return result;
 }
