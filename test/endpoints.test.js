@@ -164,7 +164,7 @@ describe.each(LANES)('on the %s lane', (lane) => {
       expectFile(target, BYTES);
     });
 
-    test.each(['r+', 'w', 'a'])(
+    test.each(['r+', 'w'])(
       'to a FileHandle opened with %j replaces its contents and leaves it open',
       async (flags) => {
         const target = box.file(dense(8 * MiB, 1));
@@ -174,6 +174,12 @@ describe.each(LANES)('on the %s lane', (lane) => {
         expect((await handle.stat()).size).toBe(IMAGE.size);
       },
     );
+
+    test('to a FileHandle opened for appending adds to its contents, holes as zeros', async () => {
+      const target = box.file(dense(1001, 1));
+      await download(await openFile(target, 'a'));
+      expectFile(target, Buffer.concat([pattern(0, 1001, 1), BYTES]));
+    });
 
     test('to a FIFO writes in place, holes as zeros', async () => {
       const [pipe, target] = [fifo(), box.file()];
