@@ -10,8 +10,7 @@ const box = useSandbox();
 
 test('a connection knows its URI and version', async () => {
   expect(box.conn.uri).toBe(box.uri);
-  const [, version] = box.virsh('version', '--daemon').match(/daemon: (\S+)/);
-  expect(await box.conn.version()).toBe(version);
+  expect(await box.conn.version()).toBe(box.virsh('--version'));
 });
 
 test('without a URI, LIBVIRT_DEFAULT_URI is used', async () => {
