@@ -84,6 +84,14 @@ export function hasCode(error: unknown, ...codes: string[]): boolean {
   return error instanceof Error && 'code' in error && codes.includes(error.code as string);
 }
 
+/** @internal The end of a connection fails all its work with one error. This gives a caller a copy of its own. */
+export function unshared(error: unknown): unknown {
+  if (!(error instanceof VirtstreamError) || !hasCode(error, 'ERR_CONNECTION_LOST', 'ERR_CLOSED'))
+    return error;
+  const Class = error instanceof TransferError ? TransferError : VirtstreamError;
+  return Object.assign(new Class(error.code, error.message, 'cause' in error ? error : undefined), error);
+}
+
 /** @internal Reports the exception of a user's handler as Node reports that of an event listener. */
 export function throwUncaught(error: unknown): void {
   process.nextTick(() => {

@@ -20,7 +20,7 @@ function dial<T>(parent: Scope, connect: (link: Link, scope: Scope) => Promise<T
       return await connect(link, scope);
     } catch (error) {
       link.interrupt(error);
-      await link.close(scope);
+      await link.close();
       throw error;
     }
   });

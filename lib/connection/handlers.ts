@@ -1,4 +1,4 @@
-import { LibvirtError, throwUncaught, VirtstreamError } from '../errors.js';
+import { LibvirtError, throwUncaught, unshared, VirtstreamError } from '../errors.js';
 import { callback } from '../util/validate.js';
 
 /** Observes an error. The call that failed rejects with it all the same. */
@@ -40,12 +40,15 @@ export async function observed<T>(handlers: Handlers, work: () => Promise<T>): P
   Error.captureStackTrace(site, observed);
   try {
     return await work();
-  } catch (error) {
-    if (error instanceof VirtstreamError && !reported.has(error)) {
-      reported.add(error);
+  } catch (thrown) {
+    const error = unshared(thrown);
+    if (error instanceof VirtstreamError) {
       error.stack = site.stack.replace(/.*/, () => `${error.name}: ${error.message}`);
       const origin = error.code === 'ERR_CONNECTION_LOST' ? error.cause : error;
-      if (origin instanceof LibvirtError) handlers.report(origin);
+      if (origin instanceof LibvirtError && !reported.has(origin)) {
+        reported.add(origin);
+        handlers.report(origin);
+      }
     }
     throw error;
   }

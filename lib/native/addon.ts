@@ -13,7 +13,7 @@ export interface Addon {
   call(link: Handle, name: string, args: object): void;
   pump(link: Handle, from: object, to: object, plan: object): void;
   close(link: Handle): void;
-  interrupt(link: Handle): void;
+  interrupt(link: Handle, evenIfShielded: boolean): void;
   answer(link: Handle, value: unknown): void;
   silence(link: Handle): number;
   inspectFile(fd: number): { appends: boolean; deviceSize: number };

@@ -7,6 +7,7 @@ export interface PoolRef {
 /** How native code finds a volume. */
 export interface VolumeRef {
   pool: string;
+  poolUuid: string;
   name: string;
   key: string;
 }

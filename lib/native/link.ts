@@ -1,5 +1,5 @@
 import { closedError, throwUncaught } from '../errors.js';
-import { ignore, type Scope } from '../util/scope.js';
+import { ignore, Scope } from '../util/scope.js';
 import { type Addon, type Handle, loadAddon } from './addon.js';
 import type { Args, CallName, Result } from './calls.js';
 import { type Failure, toError } from './failure.js';
@@ -25,6 +25,7 @@ interface Request {
   resolve(value: never): void;
   reject(error: unknown): void;
   onMoved?: (counts: Counts) => void;
+  lingers?: boolean;
   /** The buffers that the native thread is using. */
   retained?: unknown;
 }
@@ -32,6 +33,7 @@ interface Request {
 const RESULT = 0;
 const NOTICE = 2;
 const CLOSE_GRACE_MS = 1000;
+const LINGER_MS = 10_000;
 
 let loaded: Addon | undefined;
 let lastId = 0;
@@ -86,15 +88,18 @@ export class Link {
     args: Args<Name>,
     { scope, operation = name }: { scope?: Scope; operation?: string } = {},
   ): Promise<Result<Name>> {
-    return this.#request(() => addon().call(this.handle, name, args), { operation }, scope);
+    const lingers = name === 'connectLibrary' || name === 'openStream';
+    return this.#request(() => addon().call(this.handle, name, args), { operation, lingers }, scope);
   }
 
   /** Settles only when the native thread has let go of both ends. */
-  pump(from: From, to: To, plan: Plan = {}, onMoved?: (counts: Counts) => void): Promise<Moved> {
+  async pump(from: From, to: To, plan: Plan = {}, onMoved?: (counts: Counts) => void): Promise<Moved> {
     const operation = 'link' in to ? 'virStreamSend' : 'virStreamRecv';
     const start = () =>
       addon().pump(this.handle, described(from), described(to), { ...plan, reports: onMoved !== undefined });
-    return this.#request(start, { operation, onMoved, retained: [from, to] });
+    const moved = await this.#request<Moved>(start, { operation, onMoved, retained: [from, to] });
+    if (plan.pace) plan.pace.paidUntil = moved.paidUntil;
+    return moved;
   }
 
   /** Milliseconds for which the current request has waited for a silent peer. */
@@ -109,22 +114,27 @@ export class Link {
   /** Cuts the socket. Every request that fails from now on rejects with `reason`. */
   interrupt(reason: unknown): void {
     this.#interruption ??= { reason };
-    addon().interrupt(this.handle);
+    addon().interrupt(this.handle, false);
   }
 
   /**
-   * Closes after the requests under way, and cuts them if that takes too long. Never rejects. With a
-   * cancelled `scope` it does not wait, for a link that may be connecting where nothing can cut it.
+   * Closes after the requests under way, and cuts them if that takes too long. Never rejects.
+   *
+   * It does not wait for an interrupted link that is connecting, where nothing can cut it, or opening a
+   * stream, where the cut is put off for the daemon's sake (Breaker::Shield).
    */
-  close(scope?: Scope): Promise<void> {
-    if (!this.#closing) {
-      const timer = setTimeout(() => this.interrupt(closedError('connection')), CLOSE_GRACE_MS).unref();
-      const done = () => clearTimeout(timer);
-      this.#closing = this.#submit(() => addon().close(this.handle), { operation: 'close' }, scope).then(
-        done,
-        done,
-      );
-    }
+  close(): Promise<void> {
+    if (this.#closing) return this.#closing;
+    const waiting = new Scope();
+    const lingers = this.#interruption && this.#requests.some((request) => request.lingers);
+    const cut = () => {
+      this.interrupt(closedError('connection'));
+      addon().interrupt(this.handle, true);
+    };
+    const timer = setTimeout(cut, lingers ? LINGER_MS : CLOSE_GRACE_MS).unref();
+    if (lingers) waiting.cancel(undefined);
+    const closing = this.#submit(() => addon().close(this.handle), { operation: 'close' }, waiting);
+    this.#closing = closing.then(() => clearTimeout(timer), ignore);
     return this.#closing;
   }
 

@@ -19,6 +19,12 @@ export type To =
   | { discard: true }
   | (From & { compareAt: number });
 
+/** A transfer's limit, and the time on the native clock up to which its data is paid for. Pumps move that on. */
+export interface Pace {
+  bytesPerSecond: number;
+  paidUntil?: number;
+}
+
 /** What a pump does with holes, and when it stops before the source's end. */
 export interface Plan {
   /** A hole that comes before the source's first byte. */
@@ -32,7 +38,7 @@ export interface Plan {
   maxData?: number;
   maxGaps?: number;
   maxMs?: number;
-  bytesPerSecond?: number;
+  pace?: Pace;
 }
 
 /** Bytes that the sink got as data, and as holes. */
@@ -45,6 +51,7 @@ export interface Counts {
 export interface Moved extends Counts {
   stop: 'end' | 'gap' | 'limit';
   gap: number;
+  paidUntil: number;
 }
 
 /** What is left of `from` after `count` bytes. A link keeps its own place. */

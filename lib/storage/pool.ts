@@ -89,7 +89,7 @@ export class Pool {
   async #formatAt(path: string, scope: Scope): Promise<string> {
     try {
       const { pool, volume } = await this.#host.call('virStorageVolLookupByPath', { path }, scope);
-      const args = { volume: { ...volume, pool: pool.name } };
+      const args = { volume: { ...volume, pool: pool.name, poolUuid: pool.uuid } };
       const { format = 'raw' } = readVolumeXml(await this.#host.call('virStorageVolGetXMLDesc', args, scope));
       return format === 'iso' ? 'raw' : format;
     } catch (error) {

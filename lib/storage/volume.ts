@@ -19,6 +19,7 @@ import type {
   UploadSource,
 } from '../transfer/types.js';
 import { upload } from '../transfer/upload.js';
+import { RESIZE_SHRINK } from '../transfer/volume-size.js';
 import { type NameIn, nameOf } from '../util/names.js';
 import type { Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
@@ -41,7 +42,6 @@ type Change =
   'virStorageVolResize' | 'virStorageVolWipe' | 'virStorageVolDelete' | 'virStorageVolCreateXMLFrom';
 
 const RESIZE_ALLOCATE = 1;
-const RESIZE_SHRINK = 4;
 
 /** A storage volume. It holds no resource, and works as long as its connection does. */
 export class Volume {
@@ -62,7 +62,7 @@ export class Volume {
     this.pool = pool.name;
     this.#host = host;
     this.#pool = pool;
-    this.#args = { volume: { pool: pool.name, name, key } };
+    this.#args = { volume: { pool: pool.name, poolUuid: pool.uuid, name, key } };
     this.#place = { host, ...this.#args };
   }
 
@@ -111,10 +111,11 @@ export class Volume {
 
   /** Overwrites it with zeros, which may allocate all of it. */
   wipe(options?: CallOptions): Promise<void> {
-    return this.#host.run(
-      options,
-      async (scope) => void (await this.#change('virStorageVolWipe', this.#args, scope)),
-    );
+    return this.#host.run(options, async (scope) => {
+      // The daemon wipes as many bytes as it saw allocated when it last looked.
+      await this.#host.call('virStorageVolGetInfoFlags', { ...this.#args, flags: 0 }, scope);
+      await this.#change('virStorageVolWipe', this.#args, scope);
+    });
   }
 
   /** Deletes it. */

@@ -99,7 +99,7 @@ async function intoFile(transfer: Transfer, place: Place, target: FileTarget): P
     await fetchStretches(transfer, job, target, stretches);
     if (!settings.verify) return;
     await reading((file) =>
-      compare(job, { offset, start: 0, length }, lendFile(file, true), settings.maxBytesPerSecond),
+      compare(job, { offset, start: 0, length }, lendFile(file, true), transfer.meter.pace),
     );
   });
   const { sha256 } = settings;
@@ -115,7 +115,7 @@ async function intoOutlet(transfer: Transfer, place: Place, outlet: Outlet): Pro
   await readExtents(transfer, place, { ...settings, detectZeros: false, counted: true }, async (extent) => {
     await sha256?.add(pieceOf(extent));
     await delivered?.add(pieceOf(extent));
-    for (const bytes of bytesOf(extent)) {
+    for await (const bytes of bytesOf(extent)) {
       scope.throwIfCancelled();
       await outlet.write(bytes);
     }

@@ -26,7 +26,7 @@ async function fetchStretch(
   target: FileTarget,
   stretch: Stretch,
 ): Promise<void> {
-  const { sparse = true, detectZeros, maxBytesPerSecond } = settings;
+  const { sparse = true, detectZeros } = settings;
   const fill = target.needsZeros;
   const link = await job.open({
     upload: false,
@@ -42,7 +42,7 @@ async function fetchStretch(
     stretch.begin = begin + counts.data + counts.holes;
     count(counts);
   };
-  const plan = { fill, passLastGap: true, bytesPerSecond: maxBytesPerSecond };
+  const plan = { fill, passLastGap: true, pace: meter.pace };
   follow(await link.pump({ link: link.handle }, { file: target.handle, offset: begin }, plan, follow));
   job.release(link);
   if (stretch.begin !== stretch.end) throw volumeShrank(job);

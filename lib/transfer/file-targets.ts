@@ -1,6 +1,6 @@
 import { constants, type Stats } from 'node:fs';
 import { type FileHandle, open, readlink, realpath, rename, rm } from 'node:fs/promises';
-import { basename, dirname, join, resolve } from 'node:path';
+import { basename, dirname, isAbsolute, join } from 'node:path';
 import { TransferError } from '../errors.js';
 import { ignore } from '../util/scope.js';
 import type { Job } from './job.js';
@@ -51,8 +51,11 @@ export function inPlace(handle: FileHandle, stats: Stats, close: () => Promise<v
 
 /** The file that writing to `path` would write to, also through a link that leads nowhere yet. */
 export async function followLinks(path: string): Promise<string> {
+  // Not path.resolve(): it folds ".." as text, which is wrong behind a link.
+  const folder = await realpath(dirname(path));
   const target = await readlink(path).catch(ignore);
-  return target === undefined ? resolve(path) : followLinks(resolve(await realpath(dirname(path)), target));
+  if (target === undefined) return join(folder, basename(path));
+  return followLinks(isAbsolute(target) ? target : `${folder}/${target}`);
 }
 
 /** `path` with a suffix, its name shortened if the file system's limit of 255 bytes asks for that. */

@@ -40,6 +40,8 @@ export class Job extends Borrower {
   readonly volume: VolumeRef;
   /** That of the stream opened last. */
   lane: Lane | undefined;
+  /** A packet is under way that would spoil the volume if it came late: a hole, or a wrong byte. */
+  atRisk = false;
   readonly #settings: Pick<Settings, 'lane' | 'stallTimeout'>;
 
   constructor(

@@ -1,6 +1,7 @@
 import type { Lane } from '../connection/link-pool.js';
-import type { Counts } from '../native/pump.js';
+import type { Counts, Pace } from '../native/pump.js';
 import type { Scope } from '../util/scope.js';
+import type { Settings } from './settings.js';
 import type { Progress, TransferResult } from './types.js';
 
 const REPORT_MS = 50;
@@ -13,6 +14,7 @@ export class Meter {
   resumed: number | undefined;
   restarted: string | undefined;
   lane: Lane | undefined;
+  readonly pace: Pace | undefined;
   readonly #scope: Scope;
   readonly #onProgress: ((progress: Progress) => void) | undefined;
   readonly #started = performance.now();
@@ -20,7 +22,8 @@ export class Meter {
   #reported = { time: -Infinity, bytes: 0 };
 
   /** An exception from `onProgress` cancels `scope`. */
-  constructor(scope: Scope, onProgress?: (progress: Progress) => void) {
+  constructor(scope: Scope, { onProgress, maxBytesPerSecond }: Settings) {
+    this.pace = maxBytesPerSecond ? { bytesPerSecond: maxBytesPerSecond } : undefined;
     this.#scope = scope;
     this.#onProgress = onProgress;
   }

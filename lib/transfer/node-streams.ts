@@ -14,10 +14,10 @@ const HIGH_WATER_MARK = 1 << 20;
 export function readStream(place: Place, options: unknown): Readable {
   const { signal, ...settings } = settingsOf(options);
   const extents = iterateExtents(place, { ...settings, detectZeros: false });
-  let pending: Iterator<Uint8Array> | undefined;
+  let pending: AsyncIterator<Uint8Array> | undefined;
   const nextChunk = async (): Promise<Uint8Array | null> => {
     for (;;) {
-      const chunk = pending?.next();
+      const chunk = await pending?.next();
       if (chunk && !chunk.done) return chunk.value;
       const extent = await extents.next();
       if (extent.done) return null;
@@ -29,7 +29,7 @@ export function readStream(place: Place, options: unknown): Readable {
     signal,
     read() {
       nextChunk().then(
-        (chunk) => process.nextTick(() => this.push(chunk)),
+        (chunk) => process.nextTick(() => this.destroyed || this.push(chunk)),
         (error) => this.destroy(error),
       );
     },

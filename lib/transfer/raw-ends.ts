@@ -1,6 +1,8 @@
 import type { Link } from '../native/link.js';
 import type { From } from '../native/pump.js';
+import { wrongValue } from '../util/validate.js';
 import { tooLong } from './chunks.js';
+import { Inbox } from './inbox.js';
 import type { Job } from './job.js';
 import { checkEnd, lengthWithin, type Settings } from './settings.js';
 import { volumeShrank } from './span.js';
@@ -13,7 +15,7 @@ const HOLES_BEFORE_STALL = 4;
 /** The receiving side of a `VolumeStream`, one call at a time. */
 export class RawDownload {
   #hole = 0;
-  #room: Uint8Array = new Uint8Array(0);
+  readonly #inbox = new Inbox();
 
   private constructor(
     readonly job: Job,
@@ -33,18 +35,17 @@ export class RawDownload {
   async recv(into?: Uint8Array): Promise<Extent | null> {
     const offset = this.position;
     if (this.#hole === 0 && this.link) {
-      if (!into && this.#room.length === 0) this.#room = Buffer.allocUnsafeSlow(DEFAULT_BUFFER);
-      const bytes = into ?? this.#room;
+      const bytes = into ?? this.#inbox.room(DEFAULT_BUFFER);
       const plan = { stopAtGap: 1, maxData: bytes.length, maxMs: 100 };
       const { data, gap, stop } = await this.link.pump({ link: this.link.handle }, { bytes }, plan);
+      if (bytes.length === 0) throw wrongValue('into', 'was detached while it was being filled');
       if (stop === 'end') {
         this.job.release(this.link);
         this.link = undefined;
       }
-      if (!into) this.#room = bytes.subarray(data);
       this.#hole = gap;
       this.position += data;
-      if (data > 0) return { kind: 'data', offset, data: bytes.subarray(0, data) };
+      if (data > 0) return { kind: 'data', offset, data: into?.subarray(0, data) ?? this.#inbox.take(data) };
     }
     const length = this.#hole;
     this.#hole = 0;

@@ -1,4 +1,6 @@
+import { setImmediate } from 'node:timers/promises';
 import { ignore } from '../util/scope.js';
+import { Inbox } from './inbox.js';
 import type { Place } from './job.js';
 import { MIN_DOWNLOAD_ZEROS, ReadRange } from './read-range.js';
 import { volumeShrank } from './span.js';
@@ -6,7 +8,6 @@ import type { Transfer } from './transfer.js';
 import type { Extent } from './types.js';
 
 const BUFFER = 1 << 20;
-const WORTH_FILLING = 16 * 1024;
 /** On a slow link, a buffer is handed over part full after this long. */
 const MAX_DELAY_MS = 100;
 
@@ -30,7 +31,7 @@ export async function readExtents(
   const { sparse = true, detectZeros, counted } = request;
   const range = new ReadRange(request, settings);
   let position = range.offset;
-  let room = Buffer.alloc(0);
+  const inbox = new Inbox();
   await transfer.attempt(async (reach) => {
     const job = await reach(place);
     await range.measure(job);
@@ -45,13 +46,12 @@ export async function readExtents(
       ...search,
     });
     const fetch = (offset: number) => {
-      const wanted = Math.min(BUFFER, range.end - offset);
-      if (room.length < Math.min(WORTH_FILLING, wanted)) room = Buffer.allocUnsafeSlow(wanted);
+      const room = inbox.room(Math.min(BUFFER, range.end - offset));
       const plan = {
         stopAtGap: 1,
         maxData: room.length,
         maxMs: MAX_DELAY_MS,
-        bytesPerSecond: settings.maxBytesPerSecond,
+        pace: transfer.meter.pace,
       };
       const fetching = link.pump({ link: link.handle }, { bytes: room }, plan);
       fetching.catch(ignore);
@@ -65,8 +65,7 @@ export async function readExtents(
     };
     for (let next = fetch(position), more = true; more; ) {
       const { data, gap, stop } = await next;
-      const bytes = room.subarray(0, data);
-      room = room.subarray(data);
+      const bytes = inbox.take(data);
       more = stop !== 'end';
       if (more) next = fetch(position + data + gap);
       else job.release(link);
@@ -77,8 +76,11 @@ export async function readExtents(
   });
 }
 
-/** The bytes of an extent, a hole's as fresh zeros. */
-export function* bytesOf(extent: Extent): Generator<Uint8Array> {
-  if (extent.kind === 'data') yield extent.data;
-  else for (let left = extent.length; left > 0; left -= BUFFER) yield Buffer.alloc(Math.min(left, BUFFER));
+/** The bytes of an extent. A hole's come as fresh zeros, and let the event loop turn meanwhile. */
+export async function* bytesOf(extent: Extent): AsyncGenerator<Uint8Array> {
+  if (extent.kind === 'data') return yield extent.data;
+  for (let done = 0; done < extent.length; done += BUFFER) {
+    if (done > 0) await setImmediate();
+    yield Buffer.alloc(Math.min(extent.length - done, BUFFER));
+  }
 }

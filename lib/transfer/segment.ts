@@ -31,7 +31,9 @@ export async function finishAndConfirm(job: Job, link: Link, end: number, size: 
   };
   const [wanted, old] = await Promise.all([link.call('lastByte', {}), job.byteAt(end - 1)]);
   if (wanted !== old) return finishWith(link, wanted);
+  job.atRisk = true;
   await finishWith(link, wanted ^ 0xff);
+  job.atRisk = false;
   const repair = await job.open({ upload: true, offset: end - 1, length: 0, sparse: false });
   await repair.pump({ zeros: 1 }, { link: repair.handle });
   await finishWith(repair, wanted);

@@ -1,7 +1,7 @@
 import type { FileHandle } from 'node:fs/promises';
 import { TransferError } from '../errors.js';
 import type { ZeroSearch } from '../native/calls.js';
-import type { From } from '../native/pump.js';
+import type { From, Pace } from '../native/pump.js';
 import type { Piece } from './chunks.js';
 import type { Job } from './job.js';
 
@@ -37,7 +37,7 @@ export async function compare(
   job: Job,
   { offset, start, length }: { offset: number; start: number; length: number },
   lend: Lend,
-  bytesPerSecond?: number,
+  pace?: Pace,
 ): Promise<void> {
   if (length === 0) return;
   const differs = (at: number) =>
@@ -48,7 +48,7 @@ export async function compare(
     const moved = await link.pump(
       { link: link.handle },
       { ...from, compareAt: offset },
-      { bytesPerSecond, passLastGap: true },
+      { pace, passLastGap: true },
     );
     if (moved.data + moved.holes !== length) throw differs(offset + length);
   });

@@ -83,7 +83,7 @@ export class VolumeStream implements AsyncIterable<Extent>, AsyncDisposable {
             await this.#scope.race(onHole(extent.length, offset));
             continue;
           }
-          for (const bytes of bytesOf(extent)) {
+          for await (const bytes of bytesOf(extent)) {
             const { length } = bytes;
             await this.#scope.race(onData(bytes, offset));
             offset += length;

@@ -1,24 +1,51 @@
 import { Semaphore } from '../util/semaphore.js';
 import type { Job } from './job.js';
 
-const locks = new Map<string, Semaphore>();
+const locks = new Map<string, { semaphore: Semaphore; holder?: TailLock }>();
 
 /**
- * Waits until no other upload of this thread works at the volume's end, and keeps it so until the job's
- * scope ends or the result is called. Such an upload truncates the file and takes its size as proof, which is right for one only.
+ * Keeps this thread's other uploads away from a volume's end. An upload there truncates the file and
+ * takes its size as proof, which is right for one at a time only. It is let go with the job's scope.
  */
-export async function lockTail(job: Job): Promise<() => void> {
-  const { peer, uri } = job.session;
-  const key = JSON.stringify([peer ?? uri, job.volume.key]);
-  const lock = locks.get(key) ?? new Semaphore(1);
-  locks.set(key, lock);
-  let release: (() => void) | undefined = await lock.acquire(job.scope);
-  const unlock = () => {
-    if (!release) return;
-    release();
-    release = undefined;
-    if (lock.idle) locks.delete(key);
-  };
-  job.scope.defer(unlock);
-  return unlock;
+export class TailLock {
+  readonly #job: Job;
+  readonly #key: string;
+  readonly #onWanted: (() => void) | undefined;
+  #release: (() => void) | undefined;
+
+  /** `onWanted` is called when another upload begins to wait. */
+  constructor(job: Job, onWanted?: () => void) {
+    this.#job = job;
+    this.#key = `${job.volume.poolUuid} ${job.volume.key}`;
+    this.#onWanted = onWanted;
+    job.scope.defer(() => this.release());
+  }
+
+  get held(): boolean {
+    return this.#release !== undefined;
+  }
+
+  /** It is held here, and another upload waits for it. */
+  get wanted(): boolean {
+    return this.held && locks.get(this.#key)?.semaphore.contended === true;
+  }
+
+  async acquire(): Promise<void> {
+    const lock = locks.get(this.#key) ?? { semaphore: new Semaphore(1) };
+    locks.set(this.#key, lock);
+    const acquiring = lock.semaphore.acquire(this.#job.scope);
+    if (lock.holder) lock.holder.#onWanted?.();
+    const release = await acquiring;
+    lock.holder = this;
+    this.#release = () => {
+      lock.holder = undefined;
+      release();
+      if (lock.semaphore.idle) locks.delete(this.#key);
+    };
+  }
+
+  release(): void {
+    this.#release?.();
+    this.#release = undefined;
+  }
 }

@@ -25,7 +25,7 @@ export class Transfer {
 
   /** Its clock starts at the first use, after any wait in the queue. */
   get meter(): Meter {
-    this.#meter ??= new Meter(this.scope, this.settings.onProgress);
+    this.#meter ??= new Meter(this.scope, this.settings);
     return this.#meter;
   }
 

@@ -1,4 +1,4 @@
-import { hasCode, TransferError } from '../errors.js';
+import { hasCode, TransferError, unshared } from '../errors.js';
 import { ignore, Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
 import { abandon, forEachPiece, guard, lengthOf, type Piece, pieceOf } from './chunks.js';
@@ -9,7 +9,7 @@ import { type Origin, openOrigin, type Seekable } from './origin.js';
 import { readExtents } from './read-extents.js';
 import { checkSkipped } from './resume-check.js';
 import { compare, type Lend, lendPiece } from './span.js';
-import { lockTail } from './tail-lock.js';
+import { TailLock } from './tail-lock.js';
 import { runTransfer, type Transfer } from './transfer.js';
 import type { Chunks, TransferResult } from './types.js';
 import { setSize } from './volume-size.js';
@@ -61,7 +61,9 @@ async function sendSeekable(
     await writeAll(writer, lend, done, length - done);
     await writer.end();
     await source.checkUnchanged?.();
-    if (settings.verify) await compare(job, { offset, start: 0, length }, lend, settings.maxBytesPerSecond);
+    // A tunnel can deliver an earlier attempt's packets in the midst of this one.
+    const start = settings.verify ? 0 : (state.suspect ?? offset + length) - offset;
+    await compare(job, { offset: offset + start, start, length: length - start }, lend, meter.pace);
   });
 }
 
@@ -120,7 +122,7 @@ function restoreSize({ settings }: Transfer, { host, volume }: Place, size: numb
     .run(async (scope) => {
       const job = new Job(host.latest, scope, volume, settings);
       try {
-        await lockTail(job);
+        await new TailLock(job).acquire();
         if ((await job.stat()).size < size) await setSize(job, size);
       } finally {
         await job.close();
@@ -140,7 +142,8 @@ export async function send(transfer: Transfer, place: Place, origin: Origin): Pr
   try {
     if ('seekable' in origin) await sendSeekable(transfer, place, origin.seekable, state);
     else await sendChunks(transfer, place, origin.chunks, state);
-  } catch (error) {
+  } catch (thrown) {
+    const error = unshared(thrown);
     if (state.cutFrom && !settings.truncate) await restoreSize(transfer, place, state.cutFrom);
     const resumeAt = hasCode(error, ...NOT_RESUMABLE) ? 0 : state.confirmed - settings.offset;
     if (error instanceof Error) Reflect.set(error, 'resumeAt', resumeAt);

@@ -1,5 +1,8 @@
-import { hasCode } from '../errors.js';
+import { whileBusy } from '../connection/busy.js';
 import type { Job } from './job.js';
+
+/** The flag that lets a resize make a volume smaller. */
+export const RESIZE_SHRINK = 4;
 
 /**
  * Makes a file volume `size` bytes long, keeping all before that. Resolves to false where the daemon
@@ -9,17 +12,25 @@ import type { Job } from './job.js';
  * of a qcow2 file. But the daemon truncates a file at the end of every hole that it is sent.
  */
 export async function setSize(job: Job, size: number): Promise<boolean> {
-  const length = Math.min(size, 1);
-  const link = await job.open({ upload: true, offset: size - length, length: 0, sparse: true });
-  try {
-    if (job.hasSparseStreams) await link.call('virStreamSendHole', { length });
-    await link.call('virStreamFinish', {});
-  } catch (error) {
-    // An empty hole truncates too, and then ends the daemon's writer, which may count as a failure.
-    if (length > 0 || !hasCode(error, 'VIR_ERR_RPC', 'VIR_ERR_SYSTEM_ERROR', 'VIR_ERR_INVALID_ARG'))
-      throw error;
-  }
-  if (length === 0 || job.session.stallsOnHoles) await job.drop(link);
+  if (size === 0) return empty(job);
+  const link = await job.open({ upload: true, offset: size - 1, length: 0, sparse: true });
+  job.atRisk = true;
+  if (job.hasSparseStreams) await link.call('virStreamSendHole', { length: 1 });
+  await link.call('virStreamFinish', {});
+  job.atRisk = false;
+  if (job.session.stallsOnHoles) await job.drop(link);
   else job.release(link);
   return (await job.stat()).size === size;
+}
+
+/** A hole cannot end at 0. But a wipe frees every block of a sparse file, and then a resize can. */
+async function empty(job: Job): Promise<boolean> {
+  if (!(await setSize(job, 1)) || !(await setSize(job, 1 << 20))) return false;
+  const { volume, scope } = job;
+  const pool = await job.call('virStoragePoolLookupByName', { name: volume.pool });
+  await whileBusy('pool', scope, () => job.call('virStoragePoolRefresh', { pool })); // it is raw now
+  await whileBusy('volume', scope, () => job.call('virStorageVolWipe', { volume }));
+  const args = { volume, capacity: 0, flags: RESIZE_SHRINK };
+  await whileBusy('volume', scope, () => job.call('virStorageVolResize', args));
+  return (await job.stat()).size === 0;
 }

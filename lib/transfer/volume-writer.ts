@@ -6,7 +6,7 @@ import type { Job } from './job.js';
 import type { Meter } from './meter.js';
 import { finishAndConfirm, writeLost } from './segment.js';
 import { checkEnd, type Settings } from './settings.js';
-import { lockTail } from './tail-lock.js';
+import { TailLock } from './tail-lock.js';
 import { setSize } from './volume-size.js';
 
 const KiB = 1024;
@@ -22,6 +22,8 @@ export interface UploadState {
   counts: Counts;
   /** The volume's size before the upload cut it short, if it did. */
   cutFrom?: number;
+  /** From where on a failed attempt's packets could do harm, if they still reached the daemon. */
+  suspect?: number;
 }
 
 /**
@@ -43,8 +45,12 @@ export class VolumeWriter {
   #size = 0;
   #isFile = false;
   #keepsHoles = false;
-  /** The range reaches the volume's end, and no other upload works there. */
-  #ownsTail = false;
+  /** Held while the range is known to reach the volume's end. */
+  readonly #tail: TailLock;
+  /** How far the range is known to reach. */
+  #claim = 0;
+  /** Lets go of the tail between calls. Undefined during a call. */
+  #resting: Promise<void> | undefined;
   #link: Link | undefined;
   #streamStart = 0;
   /** The end of what is sent, and the length of a hole behind it that is not dealt with yet. */
@@ -59,8 +65,13 @@ export class VolumeWriter {
     this.#settings = settings;
     this.#meter = meter;
     this.#state = state;
+    this.#tail = new TailLock(job, () => this.#resting && this.#rest());
     this.#position = state.confirmed;
     meter.counts = state.counts;
+    job.scope.defer(() => {
+      if (job.atRisk || (this.#link && meter.counts.holes > state.counts.holes))
+        state.suspect ??= state.confirmed;
+    });
   }
 
   /** Goes on from what `state` has confirmed. `length` is that of the whole range, if it is known. */
@@ -74,6 +85,7 @@ export class VolumeWriter {
     writer.#keepsHoles = isFile && settings.sparse !== false;
     checkEnd(settings.offset, length ?? 0);
     await writer.#reserve(settings.truncate ? Infinity : settings.offset + (length ?? 0));
+    writer.#rest();
     return writer;
   }
 
@@ -91,6 +103,7 @@ export class VolumeWriter {
   async hole(length: number): Promise<void> {
     await this.#reserve(this.position + length);
     this.#gap += length;
+    this.#rest();
   }
 
   /** Writes `source`, which claims to have `length` bytes, and resolves to the number that it had. */
@@ -102,13 +115,16 @@ export class VolumeWriter {
       const from = { ...after(source, this.position - start), ...this.zeroSearch };
       const moved = await this.#pump(link, from, { ...this.#holePlan(), gap: this.#gap });
       this.#gap = moved.gap;
-      if (moved.stop === 'end') return this.position - start;
+      if (moved.stop === 'end') break;
       await (moved.stop === 'gap' ? this.#passGap(false) : this.#confirmCheckpoint());
     }
+    this.#rest();
+    return this.position - start;
   }
 
   /** Resolves when the whole range is confirmed. */
   async end(): Promise<void> {
+    await this.#reserve(this.position);
     if (this.#gap > 0) await this.#passGap(true);
     await this.#confirm();
     if (
@@ -121,23 +137,39 @@ export class VolumeWriter {
     }
   }
 
-  /** Prepares for writing up to `end`. */
+  /** Begins a call that writes up to `end`. */
   async #reserve(end: number): Promise<void> {
+    const resting = this.#resting;
+    this.#resting = undefined;
+    await resting;
+    this.#job.scope.throwIfCancelled();
+    if (end !== Infinity) checkEnd(0, end);
     if (!this.#isFile && end > this.#size) {
       const message = `volume ${this.#job.volume.name} has ${this.#size} bytes and cannot grow, but the upload needs ${end}`;
       throw new TransferError('ERR_VOLUME_TOO_SMALL', message);
     }
-    if (end !== Infinity) checkEnd(0, end);
-    if (!this.#isFile || this.#ownsTail || end < this.#size) return;
-    const unlock = await lockTail(this.#job);
+    this.#claim = Math.max(this.#claim, end);
+    if (!this.#isFile || this.#tail.held || this.#claim < this.#size) return;
+    await this.#tail.acquire();
     this.#size = (await this.#job.stat()).size;
-    this.#ownsTail = end >= this.#size;
-    if (!this.#ownsTail) unlock();
+    if (this.#claim < this.#size) this.#tail.release();
+  }
+
+  /** Ends a call. The source may now wait for an upload that waits for the tail, so that one goes first. */
+  #rest(): void {
+    const yieldTail = async () => {
+      if (!this.#tail.wanted || !this.#resting) return;
+      await this.#confirm();
+      this.#tail.release();
+    };
+    this.#resting = (this.#resting ?? Promise.resolve())
+      .then(yieldTail)
+      .catch((error) => this.#job.scope.cancel(error));
   }
 
   #holePlan(): Plan {
     if (!this.#keepsHoles || !this.#job.hasSparseStreams) return { fill: true };
-    if (!this.#ownsTail || this.#job.session.stallsOnHoles)
+    if (!this.#tail.held || this.#job.session.stallsOnHoles)
       return { fill: true, stopAtGap: this.#worthSkipping };
     return this.#position < this.#size ? { stopAtGap: 1 } : {};
   }
@@ -149,17 +181,18 @@ export class VolumeWriter {
 
   /** Deals with the gap, or leaves it to the next pump if that can now send it as a packet. */
   async #passGap(last: boolean): Promise<void> {
-    if (this.#keepsHoles && this.#ownsTail && this.#position < this.#size) await this.#cut();
+    if (this.#keepsHoles && this.#tail.held && this.#position < this.#size) await this.#cut();
+    if (last) await this.#stream(); // opening one tells whether the pool has sparse streams
     const { fill, stopAtGap = Infinity } = this.#holePlan();
-    if (!fill && !last) return;
+    if (this.#gap === 0 || (!fill && !last)) return;
     const length = this.#gap;
     this.#gap = 0;
     if (!fill) {
-      await (await this.#stream()).call('virStreamSendHole', { length });
       this.#advance(length);
+      await (await this.#stream()).call('virStreamSendHole', { length });
     } else if (length < stopAtGap) {
       await this.#zeros(length);
-    } else if (!this.#ownsTail) {
+    } else if (!this.#tail.held) {
       await this.#clear(length);
     } else {
       await this.#confirm();
@@ -168,11 +201,17 @@ export class VolumeWriter {
     }
   }
 
+  /** Cuts the file off where the gap begins. At the very start its first byte stays, and must be made zero. */
   async #cut(): Promise<void> {
     await this.#confirm();
     this.#state.cutFrom ??= this.#size;
-    this.#keepsHoles = await setSize(this.#job, this.#position);
-    this.#size = this.#keepsHoles ? this.#position : (await this.#job.stat()).size;
+    const size = Math.max(this.#position, 1);
+    this.#keepsHoles = await setSize(this.#job, size);
+    this.#size = this.#keepsHoles ? size : (await this.#job.stat()).size;
+    if (this.#position > 0 || !this.#keepsHoles) return;
+    this.#gap--;
+    if ((await this.#job.byteAt(0)) === 0) this.#advance(1);
+    else await this.#zeros(1);
   }
 
   async #extend(size: number): Promise<void> {
@@ -235,15 +274,10 @@ export class VolumeWriter {
     const limits = {
       maxData: Math.max(0, data - (this.#meter.counts.data - this.#state.counts.data)),
       maxMs: Math.max(0, Math.ceil(began + ms - performance.now())),
-      bytesPerSecond: this.#settings.maxBytesPerSecond,
+      pace: this.#meter.pace,
     };
     const follow = this.#meter.follower();
-    const moved = await link.pump(
-      from,
-      { link: link.handle },
-      { ...plan, ...limits },
-      this.#settings.onProgress && follow,
-    );
+    const moved = await link.pump(from, { link: link.handle }, { ...plan, ...limits }, follow);
     follow(moved);
     this.#position += moved.data + moved.holes;
     return moved;
@@ -263,9 +297,10 @@ export class VolumeWriter {
   async #confirm(): Promise<void> {
     const link = this.#link;
     if (!link) return;
+    const isEmpty = this.#position === this.#streamStart;
+    await (isEmpty ? this.#job.finish(link) : finishAndConfirm(this.#job, link, this.#position, this.#size));
     this.#link = undefined;
-    if (this.#position === this.#streamStart) return this.#job.finish(link);
-    await finishAndConfirm(this.#job, link, this.#position, this.#size);
+    if (isEmpty) return;
     this.#size = Math.max(this.#size, this.#position);
     this.#markConfirmed();
   }

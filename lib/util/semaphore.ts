@@ -14,6 +14,10 @@ export class Semaphore {
     return this.#holders === 0;
   }
 
+  get contended(): boolean {
+    return this.#waiting.size > 0;
+  }
+
   /** Resolves to the release, which is to be called once. */
   async acquire(scope: Scope): Promise<() => void> {
     scope.throwIfCancelled();

@@ -48,9 +48,8 @@ transfer::End endOf(const Environment& environment, const Napi::Value& described
 
 Napi::Value createLink(const SharedEnvironment& environment, const Info& info) {
   auto link = std::make_unique<Link>(environment, fromJs(info[0]).flags());
-  auto handle = Napi::External<Link>::New(info.Env(), link.get(), [](Napi::Env, Link* collected) {
-    std::unique_ptr<Link> owned(collected);
-  });
+  auto handle = Napi::External<Link>::New(
+      info.Env(), link.get(), [](Napi::Env, Link* collected) { std::unique_ptr<Link> owned(collected); });
   std::ignore = link.release();
   handle.TypeTag(&kLinkTag);
   return handle;
@@ -67,9 +66,8 @@ void pump(const SharedEnvironment& environment, const Info& info) {
   try {
     auto from = std::make_shared<transfer::End>(endOf(*environment, info[1]));
     auto to = std::make_shared<transfer::End>(endOf(*environment, info[2]));
-    link.run([from = std::move(from), to = std::move(to), plan = fromJs(info[3])](transfer::Channel& channel) {
-      return channel.pump(*from, *to, plan);
-    });
+    link.run([from = std::move(from), to = std::move(to),
+              plan = fromJs(info[3])](transfer::Channel& channel) { return channel.pump(*from, *to, plan); });
   } catch (const Failure& failure) {
     link.run([failure](transfer::Channel&) -> Value { throw failure; });
   }
@@ -117,17 +115,19 @@ Napi::Value start(const Info& info) {
   add("call", call);
   add("pump", pump);
   add("close", [](auto&, const Info& args) { linkOf(args[0]).close(); });
-  add("interrupt", [](auto&, const Info& args) { breakerOf(args).trip(); });
+  add("interrupt", [](auto&, const Info& args) { breakerOf(args).trip(args[1].ToBoolean()); });
   add("answer", [](auto&, const Info& args) { breakerOf(args).answer(fromJs(args[1])); });
   add("silence", [](auto&, const Info& args) -> Napi::Value {
-    return Napi::Number::New(args.Env(), std::chrono::duration<double, std::milli>(breakerOf(args).silence()).count());
+    return Napi::Number::New(args.Env(),
+                             std::chrono::duration<double, std::milli>(breakerOf(args).silence()).count());
   });
   add("inspectFile", inspectFile);
   add("lockFile", [](auto&, const Info& args) -> Napi::Value {
     bool taken = flock(fromJs(args[0]).integer(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;
     return Napi::Boolean::New(args.Env(), !taken);
   });
-  add("keepAlive", [](auto& shared, const Info& args) { shared->mailbox->keepAlive(args.Env(), args[0].ToBoolean()); });
+  add("keepAlive",
+      [](auto& shared, const Info& args) { shared->mailbox->keepAlive(args.Env(), args[0].ToBoolean()); });
   add("shutDown", [](auto& shared, const Info&) { shared->shutDown(); });
   return api;
 }

@@ -13,7 +13,8 @@ Value fromJs(const Napi::Value& value, int depth) {
   auto object = value.As<Napi::Object>();
   if (value.IsArray()) {
     Value::List list;
-    for (uint32_t i = 0; i < value.As<Napi::Array>().Length(); i++) list.push_back(fromJs(object.Get(i), depth + 1));
+    for (uint32_t i = 0; i < value.As<Napi::Array>().Length(); i++)
+      list.push_back(fromJs(object.Get(i), depth + 1));
     return list;
   }
   Record record;
@@ -40,7 +41,8 @@ napi_value toJs(napi_env env, const Value& value) noexcept {
     for (const Value& item : *list) napi_set_element(env, result, index++, toJs(env, item));
   } else if (const auto* record = std::get_if<Record>(&held)) {
     napi_create_object(env, &result);
-    for (const auto& [name, item] : *record) napi_set_named_property(env, result, name.c_str(), toJs(env, item));
+    for (const auto& [name, item] : *record)
+      napi_set_named_property(env, result, name.c_str(), toJs(env, item));
   }
   if (result == nullptr) napi_get_undefined(env, &result);
   return result;

@@ -29,10 +29,11 @@ void Environment::shutDown() {
     link->channel()->breaker().trip();
     link->close();
   }
-  // A pump on a buffer waits only where its breaker reaches. A link that is still looking up a name or
-  // shaking hands cannot be interrupted; it holds nothing of ours, and must not hold up the exit.
-  borrowedBuffers->awaitNone(std::nullopt);
+  // A link that is still looking up a name or shaking hands cannot be interrupted. It holds nothing of
+  // ours, and must not hold up the exit.
   closing->awaitNone(std::chrono::milliseconds(500));
+  for (Link* link : links) link->channel()->breaker().trip(true);
+  borrowedBuffers->awaitNone(std::nullopt);  // a pump on a buffer waits only where its breaker reaches
 }
 
 Link::Link(std::shared_ptr<Environment> environment, uint32_t id)
@@ -56,20 +57,21 @@ void Link::run(std::function<Value(transfer::Channel&)> task) {
     environment_->mailbox->post(id_, Kind::Failure, Failure::interrupted().detail());
     return;
   }
-  executor_->post([task = std::move(task), channel = channel_, mailbox = environment_->mailbox, id = id_]() mutable {
-    Kind kind = Kind::Failure;
-    Value outcome;
-    try {
-      outcome = task(*channel);
-      kind = Kind::Result;
-    } catch (const Failure& failure) {
-      outcome = failure.detail();
-    } catch (const std::exception& error) {
-      outcome = Failure::own("ERR_INTERNAL", error.what()).detail();
-    }
-    task = nullptr;  // its buffers and descriptors are free by the time JavaScript hears of it
-    mailbox->post(id, kind, std::move(outcome));
-  });
+  executor_->post(
+      [task = std::move(task), channel = channel_, mailbox = environment_->mailbox, id = id_]() mutable {
+        Kind kind = Kind::Failure;
+        Value outcome;
+        try {
+          outcome = task(*channel);
+          kind = Kind::Result;
+        } catch (const Failure& failure) {
+          outcome = failure.detail();
+        } catch (const std::exception& error) {
+          outcome = Failure::own("ERR_INTERNAL", error.what()).detail();
+        }
+        task = nullptr;  // its buffers and descriptors are free by the time JavaScript hears of it
+        mailbox->post(id, kind, std::move(outcome));
+      });
 }
 
 void Link::close() {

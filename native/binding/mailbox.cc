@@ -17,7 +17,8 @@ struct Letter {
 void deliverLetter(napi_env env, napi_value deliver, void* /*context*/, void* data) noexcept {
   std::unique_ptr<Letter> letter(static_cast<Letter*>(data));
   if (env == nullptr) return;
-  std::array args{toJs(env, letter->link), toJs(env, static_cast<int>(letter->kind)), toJs(env, letter->value)};
+  std::array args{toJs(env, letter->link), toJs(env, static_cast<int>(letter->kind)),
+                  toJs(env, letter->value)};
   napi_call_function(env, toJs(env, {}), deliver, args.size(), args.data(), nullptr);
 }
 
@@ -25,8 +26,8 @@ void deliverLetter(napi_env env, napi_value deliver, void* /*context*/, void* da
 
 Mailbox::Mailbox(const Napi::Function& deliver) {
   Napi::Env env = deliver.Env();
-  if (napi_create_threadsafe_function(env, deliver, nullptr, Napi::String::New(env, "virtstream"), 0, 1, nullptr,
-                                      nullptr, nullptr, deliverLetter, &function_) != napi_ok) {
+  if (napi_create_threadsafe_function(env, deliver, nullptr, Napi::String::New(env, "virtstream"), 0, 1,
+                                      nullptr, nullptr, nullptr, deliverLetter, &function_) != napi_ok) {
     throw Napi::Error::New(env);
   }
   keepAlive(env, false);
@@ -45,7 +46,8 @@ void Mailbox::post(uint32_t link, Kind kind, Value value) noexcept {
 
 void Mailbox::keepAlive(napi_env env, bool wanted) {
   std::lock_guard lock(mutex_);
-  if (function_ != nullptr) (wanted ? napi_ref_threadsafe_function : napi_unref_threadsafe_function)(env, function_);
+  if (function_ != nullptr)
+    (wanted ? napi_ref_threadsafe_function : napi_unref_threadsafe_function)(env, function_);
 }
 
 void Mailbox::close() {

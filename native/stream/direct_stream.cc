@@ -40,7 +40,8 @@ void DirectStream::authenticate() {
   if (method == kAuthPolkit) {
     call(Procedure::AuthPolkit);
   } else if (method != kAuthNone) {
-    throw Failure::own("ERR_LANE_UNAVAILABLE", "the daemon asks for SASL, which only the library lane speaks");
+    throw Failure::own("ERR_LANE_UNAVAILABLE",
+                       "the daemon asks for SASL, which only the library lane speaks");
   }
 }
 

@@ -22,11 +22,14 @@ inline bool isUnsupported(int number) {
   return number == EINVAL || number == ENOSYS || number == EOPNOTSUPP || number == EPERM;
 }
 
-inline Failure sourceShrank() { return Failure::own("ERR_SOURCE_CHANGED", "the source file shrank while it was read"); }
+inline Failure sourceShrank() {
+  return Failure::own("ERR_SOURCE_CHANGED", "the source file shrank while it was read");
+}
 
 inline void readAt(int file, uint8_t* into, size_t length, uint64_t offset) {
   for (size_t done = 0; done < length;) {
-    ssize_t got = restarting([&] { return pread(file, into + done, length - done, static_cast<off_t>(offset + done)); });
+    ssize_t got = restarting(
+        [&] { return pread(file, into + done, length - done, static_cast<off_t>(offset + done)); });
     if (got < 0) throw Failure::system("read", errno);
     if (got == 0) throw sourceShrank();
     done += static_cast<size_t>(got);
@@ -35,7 +38,8 @@ inline void readAt(int file, uint8_t* into, size_t length, uint64_t offset) {
 
 inline void writeAt(int file, const uint8_t* bytes, size_t length, uint64_t offset) {
   for (size_t done = 0; done < length;) {
-    ssize_t put = restarting([&] { return pwrite(file, bytes + done, length - done, static_cast<off_t>(offset + done)); });
+    ssize_t put = restarting(
+        [&] { return pwrite(file, bytes + done, length - done, static_cast<off_t>(offset + done)); });
     if (put <= 0) throw Failure::system("write", put == 0 ? ENOSPC : errno);
     done += static_cast<size_t>(put);
   }

@@ -14,7 +14,8 @@ void LibraryStream::open(const Value& request) {
   Breaker::Waiting waiting(connection_.breaker());
   virStorageVolPtr volume = connection_.volume(request);
   auto stream = connection_.own(virStreamNew(connection_.get(), 0));
-  static_assert(static_cast<int>(VIR_STORAGE_VOL_UPLOAD_SPARSE_STREAM) == VIR_STORAGE_VOL_DOWNLOAD_SPARSE_STREAM);
+  static_assert(static_cast<int>(VIR_STORAGE_VOL_UPLOAD_SPARSE_STREAM) ==
+                VIR_STORAGE_VOL_DOWNLOAD_SPARSE_STREAM);
   auto start = request["upload"].flag() ? virStorageVolUpload : virStorageVolDownload;
   connection_.check(start(volume, stream.get(), request["offset"].size(), request["length"].size(),
                           request["sparse"].flag() ? VIR_STORAGE_VOL_UPLOAD_SPARSE_STREAM : 0));

@@ -149,7 +149,8 @@ size_t Socket::splice(int pipe, size_t most) {
 }
 
 void Socket::write(const uint8_t* head, size_t headSize, const uint8_t* body, size_t bodySize, bool more) {
-  std::array<iovec, 2> parts{{{const_cast<uint8_t*>(head), headSize}, {const_cast<uint8_t*>(body), bodySize}}};
+  std::array<iovec, 2> parts{
+      {{const_cast<uint8_t*>(head), headSize}, {const_cast<uint8_t*>(body), bodySize}}};
   msghdr message{};
   message.msg_iov = parts.data();
   message.msg_iovlen = parts.size();

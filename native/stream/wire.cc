@@ -65,7 +65,8 @@ Writer& Writer::string(std::string_view text) {
 }
 
 const uint8_t* Reader::take(size_t length) {
-  if (padded(length) > body_.size() - position_) throw Failure::protocol("the daemon sent a truncated packet");
+  if (padded(length) > body_.size() - position_)
+    throw Failure::protocol("the daemon sent a truncated packet");
   return body_.data() + std::exchange(position_, position_ + padded(length));
 }
 

@@ -19,7 +19,8 @@ T& required(const std::unique_ptr<T>& part) {
 std::unique_ptr<Source> findingZeros(std::unique_ptr<Source> source, const Value& spec) {
   uint64_t minRun = spec["minZeros"].sizeOr(0);
   if (minRun == 0) return source;
-  return std::make_unique<ZeroFinder>(std::move(source), spec["position"].sizeOr(0), minRun, spec["afterZeros"].flag());
+  return std::make_unique<ZeroFinder>(std::move(source), spec["position"].sizeOr(0), minRun,
+                                      spec["afterZeros"].flag());
 }
 
 }  // namespace
@@ -60,6 +61,7 @@ Value Channel::openStream(const Value& request) {
   constexpr uint64_t kMaxSafeInteger = (uint64_t{1} << 53) - 1;
   download_.reset();
   upload_.reset();
+  Breaker::Shield shield(breaker_);
   required(stream_).open(request);
   if (request["upload"].flag()) {
     upload_ = std::make_unique<StreamSink>(*stream_, request["eager"].flag());
@@ -123,7 +125,7 @@ Value Channel::pump(const End& from, const End& to, const Value& plan) {
   } else if (!to.channel) {
     sink = std::make_unique<MemorySink>(to.bytes, to.length);
   }
-  return transfer::pump(source, sink ? *sink : upload(), plan, pacer_, notify_);
+  return transfer::pump(source, sink ? *sink : upload(), plan, breaker_, notify_);
 }
 
 void Channel::close() {

@@ -45,7 +45,6 @@ class Channel {
 
   Notify notify_;
   Breaker breaker_;
-  Pacer pacer_{breaker_};
   std::mutex mutex_;
   std::unique_ptr<virt::Connection> connection_;
   std::unique_ptr<stream::Stream> stream_;

@@ -7,6 +7,7 @@
 namespace virtstream::transfer {
 namespace {
 
+using std::chrono::microseconds;
 using std::chrono::milliseconds;
 
 constexpr uint64_t kNever = UINT64_MAX;
@@ -16,19 +17,22 @@ constexpr uint64_t kStepsPerSecond = 50;
 
 class Pump {
  public:
-  Pump(Sink& sink, const Value& plan, Pacer& pacer, const Notify& notify)
+  Pump(Sink& sink, const Value& plan, Breaker& breaker, const Notify& notify)
       : sink_(sink),
-        pacer_(pacer),
+        breaker_(breaker),
         notify_(notify),
         stopAtGap_(plan["stopAtGap"].sizeOr(kNever)),
         maxData_(plan["maxData"].sizeOr(kNever)),
         maxGaps_(plan["maxGaps"].sizeOr(kNever)),
-        rate_(plan["bytesPerSecond"].sizeOr(0)),
         fill_(plan["fill"].flag()),
         passLastGap_(plan["passLastGap"].flag()),
         reports_(plan["reports"].flag()),
         gap_(plan["gap"].sizeOr(0)) {
     if (!plan["maxMs"].isNull()) deadline_ = Clock::now() + milliseconds(plan["maxMs"].size());
+    if (const Value& pace = plan["pace"]; !pace.isNull()) {
+      rate_ = pace["bytesPerSecond"].size();
+      if (!pace["paidUntil"].isNull()) paidUntil_ = Clock::time_point(microseconds(pace["paidUntil"].size()));
+    }
   }
 
   Value run(Source& source) {
@@ -40,7 +44,9 @@ class Pump {
       throw;
     }
     sink_.settle();
-    return Record{{"stop", stop}, {"data", data_}, {"holes", holes_}, {"gap", gap_}};
+    auto paidUntil = std::chrono::duration_cast<microseconds>(paidUntil_.time_since_epoch()).count();
+    return Record{
+        {"stop", stop}, {"data", data_}, {"holes", holes_}, {"gap", gap_}, {"paidUntil", paidUntil}};
   }
 
  private:
@@ -81,12 +87,19 @@ class Pump {
     if (rate_ > 0) run.length = std::min(run.length, rate_ / kStepsPerSecond + 1);
     size_t moved = sink_.take(source, run);
     data_ += moved;
-    if (rate_ > 0) pacer_.pay(moved, rate_);
+    if (rate_ > 0) pay(moved);
     tick();
   }
 
+  void pay(size_t bytes) {
+    std::chrono::duration<double> cost(static_cast<double>(bytes) / static_cast<double>(rate_));
+    paidUntil_ =
+        std::max(paidUntil_, Clock::now() - kMaxBurst) + std::chrono::duration_cast<Clock::duration>(cost);
+    breaker_.sleepUntil(paidUntil_);
+  }
+
   void tick() {
-    pacer_.breaker().throwIfTripped();
+    breaker_.throwIfTripped();
     now_ = Clock::now();
     if (now_ >= nextReport_) report();
   }
@@ -107,16 +120,17 @@ class Pump {
   }
 
   Sink& sink_;
-  Pacer& pacer_;
+  Breaker& breaker_;
   const Notify& notify_;
   const uint64_t stopAtGap_;
   const uint64_t maxData_;
   const uint64_t maxGaps_;
-  const uint64_t rate_;
   const bool fill_;
   const bool passLastGap_;
   const bool reports_;
   uint64_t gap_;
+  uint64_t rate_ = 0;
+  Clock::time_point paidUntil_ = Clock::now();
   uint64_t data_ = 0;
   uint64_t holes_ = 0;
   uint64_t gaps_ = 0;
@@ -127,16 +141,8 @@ class Pump {
 
 }  // namespace
 
-void Pacer::pay(size_t bytes, uint64_t bytesPerSecond) {
-  Clock::time_point now = Clock::now();
-  std::chrono::duration<double> cost(static_cast<double>(bytes) / static_cast<double>(bytesPerSecond));
-  paidUntil_ = paidUntil_ == Clock::time_point() ? now : std::max(paidUntil_, now - kMaxBurst);
-  paidUntil_ += std::chrono::duration_cast<Clock::duration>(cost);
-  if (paidUntil_ > now) breaker_.sleepUntil(paidUntil_);
-}
-
-Value pump(Source& source, Sink& sink, const Value& plan, Pacer& pacer, const Notify& notify) {
-  return Pump(sink, plan, pacer, notify).run(source);
+Value pump(Source& source, Sink& sink, const Value& plan, Breaker& breaker, const Notify& notify) {
+  return Pump(sink, plan, breaker, notify).run(source);
 }
 
 }  // namespace virtstream::transfer

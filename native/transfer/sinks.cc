@@ -31,7 +31,9 @@ size_t MemorySink::take(Source& source, const Run& run) {
 
 void MemorySink::hole(uint64_t /*length*/) { throw misuse("a buffer cannot take a hole"); }
 
-size_t NullSink::take(Source& source, const Run& run) { return source.read(buffer_.get(), upTo(buffer_.kSize, run)); }
+size_t NullSink::take(Source& source, const Run& run) {
+  return source.read(buffer_.get(), upTo(buffer_.kSize, run));
+}
 
 size_t FileSink::take(Source& source, const Run& run) {
   if (run.bytes != nullptr) {
@@ -63,7 +65,8 @@ size_t FileSink::splice(Source& source, size_t most) {
     auto offset = static_cast<off64_t>(position_);
     ssize_t put = -1;
     if (canSplice_) {
-      put = stream::restarting([&] { return ::splice(pipeOut_.get(), nullptr, file_, &offset, left, SPLICE_F_MOVE); });
+      put = stream::restarting(
+          [&] { return ::splice(pipeOut_.get(), nullptr, file_, &offset, left, SPLICE_F_MOVE); });
     }
     if (put <= 0) {  // a plain write goes on, or tells the file's real error
       canSplice_ = false;

@@ -27,6 +27,18 @@ uint64_t trafficMark(int socket) {
 
 }  // namespace
 
+Breaker::Shield::Shield(Breaker& breaker) : breaker_(breaker) {
+  std::lock_guard lock(breaker_.mutex_);
+  breaker_.throwIfTripped();
+  breaker_.shielded_ = true;
+}
+
+Breaker::Shield::~Shield() {
+  std::lock_guard lock(breaker_.mutex_);
+  breaker_.shielded_ = false;
+  if (breaker_.tripped_) breaker_.cut();
+}
+
 void Breaker::attach(int socket) {
   Fd duplicate = Fd::duplicate(socket);
   if (!duplicate) throw Failure::system("dup", errno);
@@ -57,10 +69,10 @@ Value Breaker::awaitAnswer() {
   return std::exchange(answer_, std::nullopt).value_or(Value());
 }
 
-void Breaker::trip() {
+void Breaker::trip(bool evenIfShielded) {
   std::lock_guard lock(mutex_);
   tripped_ = true;
-  cut();
+  if (evenIfShielded || !shielded_) cut();
   changed_.notify_all();
 }
 

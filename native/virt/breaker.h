@@ -29,6 +29,19 @@ class Breaker {
     Breaker& breaker_;
   };
 
+  // Puts off the cut while a stream opens. libvirtd (seen with 9.0.0) can corrupt its heap and die if a
+  // client's socket closes in the midst of virStorageVolDownload.
+  class Shield {
+   public:
+    explicit Shield(Breaker& breaker);
+    Shield(const Shield&) = delete;
+    Shield& operator=(const Shield&) = delete;
+    ~Shield();
+
+   private:
+    Breaker& breaker_;
+  };
+
   // For the link's thread.
   void attach(int socket);
   void detach();
@@ -38,7 +51,7 @@ class Breaker {
   Value awaitAnswer();
 
   // For any thread.
-  void trip();
+  void trip(bool evenIfShielded = false);
   void answer(Value value);
   // How long the link has waited for a peer that neither sends nor takes a byte.
   Clock::duration silence();
@@ -50,6 +63,7 @@ class Breaker {
   std::condition_variable changed_;
   Fd socket_;  // a duplicate: the original's number may be reused as soon as libvirt closes it
   std::optional<Value> answer_;
+  bool shielded_ = false;
   std::atomic<bool> tripped_{false};
   std::atomic<Clock::time_point> waitingSince_{Clock::time_point()};
   uint64_t traffic_ = 0;

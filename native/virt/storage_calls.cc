@@ -88,7 +88,8 @@ CallTable volumeCalls() {
        [](auto& c, auto& a) -> Value {
          return c.check(virStorageVolResize(c.volume(a), a["capacity"].size(), a["flags"].flags()));
        }},
-      {"virStorageVolWipe", [](auto& c, auto& a) -> Value { return c.check(virStorageVolWipe(c.volume(a), 0)); }},
+      {"virStorageVolWipe",
+       [](auto& c, auto& a) -> Value { return c.check(virStorageVolWipe(c.volume(a), 0)); }},
       {"virStorageVolDelete",
        [](auto& c, auto& a) -> Value { return c.check(virStorageVolDelete(c.volume(a), 0)); }},
   };

@@ -6,7 +6,9 @@
 
 namespace virtstream {
 
-void Value::wrongType() { throw Failure::own("ERR_INTERNAL", "a native call got an argument of the wrong type"); }
+void Value::wrongType() {
+  throw Failure::own("ERR_INTERNAL", "a native call got an argument of the wrong type");
+}
 
 uint64_t Value::size() const {
   constexpr double kMaxSafeInteger = 9007199254740991.0;

@@ -20,7 +20,7 @@ describe.each(LANES)('on the %s lane', (lane) => {
   const result = { bytes: 8 * MiB, dataBytes: 256 * KiB, holeBytes: 8 * MiB - 256 * KiB, lane };
 
   test('upload keeps holes, and --json reports them', async () => {
-    const { path } = await box.volume(old);
+    const { path } = await box.volume(sparse(8 * MiB, [[4 * MiB, MiB]], 1));
     const stdout = await succeed(['upload', path, box.file(holey), '--lane', lane, '--json']);
     expect(JSON.parse(stdout)).toEqual({ ...result, seconds: expect.any(Number) });
     expectFile(path, holey);
