@@ -1,6 +1,8 @@
 import { expect, test } from 'vitest';
-import * as constants from '../dist/generated/constants.js';
+import * as generated from '../lib/generated/constants.ts';
 import { readEnums } from '../scripts/generate-constants.js';
+
+const constants = { ...generated };
 
 // libvirt only ever adds to an enum, and the installed one may be older or newer than the generated file.
 test.each(Object.entries(readEnums()))('%s has the names of the installed libvirt', (type, installed) => {

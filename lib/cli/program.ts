@@ -1,5 +1,5 @@
-import { readFileSync } from 'node:fs';
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { load } from '../util/package.js';
 import { type Flag, type Flags, globalFlags } from './flags.js';
 import { UsageError, type Verb } from './verb.js';
 
@@ -71,5 +71,5 @@ function assignOperands(verb: Verb, command: Command): void {
 }
 
 function packageVersion(): string {
-  return JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version;
+  return load('virtstream/package.json').version;
 }

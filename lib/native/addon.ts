@@ -1,6 +1,5 @@
-import { createRequire } from 'node:module';
-import { fileURLToPath } from 'node:url';
 import { VirtstreamError } from '../errors.js';
+import { load, packagePath } from '../util/package.js';
 
 declare const handleBrand: unique symbol;
 
@@ -41,9 +40,7 @@ function loadFailure(cause: Error): VirtstreamError {
 export function loadAddon(deliver: Deliver): Addon {
   let binary: { start(deliver: Deliver, canPin: boolean): Addon };
   try {
-    binary = createRequire(import.meta.url)('node-gyp-build')(
-      fileURLToPath(new URL('../..', import.meta.url)),
-    );
+    binary = load('node-gyp-build')(packagePath());
   } catch (error) {
     throw loadFailure(error as Error);
   }

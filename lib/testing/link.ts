@@ -1,10 +1,10 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
-import { fileURLToPath } from 'node:url';
 import { closedError, VirtstreamError } from '../errors.js';
+import { packagePath } from '../util/package.js';
 import type { Command, Reply, State } from './protocol.js';
 
-const SUPERVISOR = fileURLToPath(new URL('./supervisor.js', import.meta.url));
+const SUPERVISOR = packagePath('dist/testing/supervisor.js');
 
 /** Starts a supervisor and talks to it. Keeps this process alive only while an answer is due. */
 export class SupervisorLink {

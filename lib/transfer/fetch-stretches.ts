@@ -6,7 +6,9 @@ import { volumeShrank } from './span.js';
 import type { Transfer } from './transfer.js';
 
 const MiB = 1 << 20;
-const WORTH_TWO_CONNECTIONS = 32 * MiB;
+const WORTH_SPLITTING = 32 * MiB;
+/** The daemon reads each stream in lockstep with its socket, so it takes several to keep it busy. */
+const CONNECTIONS = 4;
 /** More stretches than connections, so that the work evens out where data lies unevenly. */
 const STRETCHES_PER_CONNECTION = 4;
 
@@ -57,7 +59,7 @@ export async function fetchStretches(
 ): Promise<void> {
   const { connections, maxBytesPerSecond } = transfer.settings;
   const total = stretches.reduce((sum, { begin, end }) => sum + end - begin, 0);
-  const count = maxBytesPerSecond ? 1 : (connections ?? (total < WORTH_TWO_CONNECTIONS ? 1 : 2));
+  const count = maxBytesPerSecond ? 1 : (connections ?? (total < WORTH_SPLITTING ? 1 : CONNECTIONS));
   if (count > 1)
     split(stretches, Math.max(1, Math.ceil(total / count / STRETCHES_PER_CONNECTION / MiB)) * MiB);
   const queue = stretches.filter(({ begin, end }) => begin < end);

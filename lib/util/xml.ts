@@ -1,5 +1,5 @@
-import { createRequire } from 'node:module';
 import type * as parser from '@rgrove/parse-xml';
+import { load } from './package.js';
 import { wrongValue } from './validate.js';
 
 /** An element of a parsed document. */
@@ -7,7 +7,7 @@ export type Element = parser.XmlElement;
 
 /** The root element. The parser is loaded at the first use, since a plain transfer needs none. */
 export function parse(xml: string): Element {
-  const { parseXml }: typeof parser = createRequire(import.meta.url)('@rgrove/parse-xml');
+  const { parseXml }: typeof parser = load('@rgrove/parse-xml');
   return parseXml(xml).root as Element;
 }
 

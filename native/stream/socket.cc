@@ -91,16 +91,20 @@ Value describePeer(int socket) {
   return Record{{"host", host.data()}, {"port", port.data()}};
 }
 
+void enlargeSendBuffer(int socket) {
+  int family = 0;
+  socklen_t size = sizeof family;
+  getsockopt(socket, SOL_SOCKET, SO_DOMAIN, &family, &size);
+  if (family == AF_UNIX) setsockopt(socket, SOL_SOCKET, SO_SNDBUF, &kSendBuffer, sizeof kSendBuffer);
+}
+
 Socket::Socket(const Value& address, Breaker& breaker) : breaker_(breaker) {
   Address parsed = parseAddress(address);
   Fd socket(::socket(parsed.storage.ss_family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
   if (!socket) throw Failure::system("socket", errno);
-  if (parsed.storage.ss_family == AF_UNIX) {  // TCP sizes its own buffers
-    setsockopt(socket.get(), SOL_SOCKET, SO_SNDBUF, &kSendBuffer, sizeof kSendBuffer);
-  } else {
-    int on = 1;
-    setsockopt(socket.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
-  }
+  enlargeSendBuffer(socket.get());
+  int on = 1;
+  setsockopt(socket.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
   connectTo(socket.get(), parsed, breaker);
   fcntl(socket.get(), F_SETFL, 0);
   breaker.attach(socket.get());

@@ -10,6 +10,10 @@ namespace virtstream::stream {
 // Where a connected socket leads: { path, pid } or { host, port }. Null if it has no address, as with SSH.
 Value describePeer(int socket);
 
+// Lets a Unix socket hold many packets, so that the daemon never waits for the next. TCP sizes its own
+// buffers.
+void enlargeSendBuffer(int socket);
+
 // The direct lane's blocking socket. Lives on its link's thread, and is owned by the link's breaker.
 // Every failure of the socket itself is thrown as a lost connection.
 class Socket {

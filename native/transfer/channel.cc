@@ -47,6 +47,7 @@ Value Channel::connectLibrary(const Value& options) {
   reset();
   Breaker::Waiting waiting(breaker_);
   connection_ = std::make_unique<virt::Connection>(options, breaker_, notify_);
+  stream::enlargeSendBuffer(breaker_.socket());
   stream_ = std::make_unique<stream::LibraryStream>(*connection_);
   return stream::describePeer(breaker_.socket());
 }

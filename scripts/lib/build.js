@@ -62,11 +62,14 @@ export function buildAddon() {
 /** Compiles lib/ into dist/. */
 export function buildLibrary() {
   const outputs = () => filesIn('dist', /\.(js|d\.ts)$/);
-  step('library', { inputs: ['tsconfig.json', ...filesIn('lib', /\.ts$/)], outputs }, () => {
-    announce('Compiling TypeScript');
-    // tsc leaves the output of a deleted source behind.
-    const sourceOf = (path) => path.replace(/^dist/, 'lib').replace(/\.(js|d\.ts)$/, '.ts');
-    for (const path of outputs()) if (!existsSync(join(root, sourceOf(path)))) rmSync(join(root, path));
-    run([tool('tsc')]);
-  });
+  step(
+    'library',
+    { inputs: ['tsconfig.json', 'rolldown.config.js', ...filesIn('lib', /\.ts$/)], outputs },
+    () => {
+      announce('Compiling TypeScript');
+      rmSync(join(root, 'dist'), { recursive: true, force: true });
+      run([tool('tsc')]);
+      run([tool('rolldown'), '-c', '--log-level', 'warn']);
+    },
+  );
 }
