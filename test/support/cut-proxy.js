@@ -1,0 +1,138 @@
+// A proxy before a daemon's Unix socket that breaks connections at a chosen byte. Free of vitest.
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+const ignore = () => {};
+
+/** One client and its connection to the daemon. 'up' is towards the daemon. */
+class Pair {
+  /** What a stalled connection has taken in and not passed on. */
+  #held;
+
+  constructor(client, daemon, admit) {
+    this.from = { up: client, down: daemon };
+    this.to = { up: daemon, down: client };
+    this.closed = Promise.all([client, daemon].map((socket) => new Promise((r) => socket.on('close', r))));
+    for (const direction of ['up', 'down']) {
+      const [from, to] = [this.from[direction], this.to[direction]];
+      from.on('error', ignore);
+      from.on('data', (chunk) => (this.#held ? this.#held[direction].push(chunk) : admit(direction, chunk)));
+      from.on('close', () => this.#held || this.#hangUp(to));
+      to.on('drain', () => from.resume());
+    }
+  }
+
+  pass(direction, chunk) {
+    const to = this.to[direction];
+    if (chunk.length > 0 && to.writable && !to.write(chunk)) this.from[direction].pause();
+  }
+
+  /** Closes both sides, after what was passed has gone out. */
+  cut() {
+    this.#held = { up: [], down: [] };
+    for (const socket of Object.values(this.to)) this.#hangUp(socket);
+  }
+
+  /** Passes nothing more, not even a close, and keeps what comes. */
+  stall(direction, rest) {
+    this.#held = { up: [], down: [], [direction]: [rest] };
+  }
+
+  /** Gives the daemon what was kept for it, and waits until it has read that and closed. */
+  async deliver() {
+    const { up: daemon, down: client } = this.to;
+    client.destroy();
+    daemon.resume().end(Buffer.concat(this.#held.up));
+    await this.closed;
+  }
+
+  destroy() {
+    for (const socket of Object.values(this.to)) socket.destroy();
+  }
+
+  #hangUp(socket) {
+    socket.resume().end(() => socket.destroy());
+  }
+}
+
+/**
+ * Starts a proxy for the daemon at `socketPath`.
+ *
+ * - `bytes` counts what was passed on, over all connections.
+ * - `cutAfter({ direction, bytes, all })` lets that many more bytes pass, then closes the connection that
+ *   carries the next one, or with `all` every connection. It resolves then. Several may be pending.
+ * - `stallAfter({ direction, bytes })` makes that connection silent instead, both ways, and resolves to
+ *   `{ deliver() }`, which hands the daemon the client's bytes late.
+ * - `stallAt({ direction, find })` does so at the index that `find(chunk)` gives, unless that is negative.
+ * - `cutAll()` closes every connection now, and `disarm()` forgets the faults that are pending.
+ */
+export async function startCutProxy(socketPath) {
+  const dir = mkdtempSync(join(tmpdir(), 'cut-'));
+  const socket = join(dir, 'sock');
+  const bytes = { up: 0, down: 0 };
+  const pairs = new Set();
+  const faults = new Set();
+
+  function admit(pair, direction, chunk) {
+    const [hit] = [...faults]
+      .filter((fault) => fault.direction === direction)
+      .map((fault) => ({ fault, at: fault.find(chunk) }))
+      .filter(({ at }) => at >= 0 && at < chunk.length)
+      .sort((a, b) => a.at - b.at);
+    const at = hit?.at ?? chunk.length;
+    bytes[direction] += at;
+    pair.pass(direction, chunk.subarray(0, at));
+    if (!hit) return;
+    faults.delete(hit.fault);
+    hit.fault.strike(pair, chunk.subarray(at));
+  }
+
+  const arm = (direction, find, act) =>
+    new Promise((resolve) => faults.add({ direction, find, strike: (...args) => resolve(act(...args)) }));
+
+  function after(direction, count) {
+    const at = bytes[direction] + count;
+    return () => Math.max(0, at - bytes[direction]);
+  }
+
+  const stallAt = ({ direction, find }) =>
+    arm(direction, find, (pair, rest) => {
+      pair.stall(direction, rest);
+      return { deliver: () => pair.deliver() };
+    });
+
+  function cutAll() {
+    for (const pair of pairs) pair.cut();
+  }
+
+  const server = createServer((client) => {
+    const pair = new Pair(client, connect(socketPath), (direction, chunk) => admit(pair, direction, chunk));
+    pairs.add(pair);
+    pair.closed.then(() => pairs.delete(pair));
+  });
+  await once(server.listen(socket), 'listening');
+
+  return {
+    uri: `qemu+unix:///session?socket=${socket}`,
+    socket,
+    bytes,
+    /** How many connections are open. */
+    get connections() {
+      return pairs.size;
+    },
+    cutAfter: ({ direction, bytes: count, all = false }) =>
+      arm(direction, after(direction, count), (pair) => (all ? cutAll() : pair.cut())),
+    stallAfter: ({ direction, bytes: count }) => stallAt({ direction, find: after(direction, count) }),
+    stallAt,
+    cutAll,
+    disarm: () => faults.clear(),
+    async stop() {
+      for (const pair of pairs) pair.destroy();
+      await new Promise((resolve) => server.close(resolve));
+      rmSync(dir, { recursive: true, force: true });
+    },
+  };
+}
