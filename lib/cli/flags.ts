@@ -1,5 +1,5 @@
 import type { Lane } from '../index.js';
-import { parseLength, parseSize } from './numbers.js';
+import { parseCount, parseDigest, parseDuration, parseLength, parseRate, parseSize } from './numbers.js';
 
 /** One option of the command line. */
 export interface Flag {
@@ -26,6 +26,21 @@ export interface Flags {
   connections?: number;
   truncate?: boolean;
   sync?: boolean;
+  maxBytesPerSecond?: number;
+  stallTimeout?: number;
+  retries?: number;
+  verify?: boolean;
+  sha256?: string;
+  resume?: boolean;
+  resumeAt?: number;
+  to?: string;
+  toPool?: string;
+  toVol: string;
+  toOffset?: number;
+  format?: string;
+  maxUnpacked?: number;
+  allowBacking?: boolean;
+  unpack?: boolean;
 }
 
 /** Flags of every verb, accepted before or after it. */
@@ -35,14 +50,16 @@ export const globalFlags: readonly Flag[] = [
   { syntax: '--json', help: 'print the result as one line of JSON' },
 ];
 
-/** Flags that name a volume, a local file and a range, spelled as in virsh. */
+/** Flags that name a volume and a range, spelled as in virsh. */
 export const volumeFlags: readonly Flag[] = [
   { syntax: '--vol <vol>', help: "the volume's path or key, or its name with --pool" },
-  { syntax: '--file <file>', help: 'the local file, or - for a pipe' },
   { syntax: '--pool <pool>', help: "the volume's pool" },
   { syntax: '--offset <size>', help: 'where to start in the volume', parse: parseSize },
   { syntax: '--length <size>', help: 'move at most this much (0 or less: all)', parse: parseLength },
 ];
+
+/** The operand of the verbs that have a local side. */
+export const fileFlag: Flag = { syntax: '--file <file>', help: 'the local file, or - for a pipe' };
 
 /** Flags that choose how the bytes travel, in either direction. */
 export const transferFlags: readonly Flag[] = [
@@ -51,15 +68,56 @@ export const transferFlags: readonly Flag[] = [
   { syntax: '--detect-zeros', help: 'turn runs of zeros into holes (default for uploads)' },
   { syntax: '--no-detect-zeros', help: 'keep runs of zeros as data (default for downloads)' },
   { syntax: '--lane <lane>', help: 'how to reach the daemon', choices: ['auto', 'direct', 'library'] },
+  { syntax: '--max-bytes-per-second <size>', help: 'limit the rate of data, such as 50M', parse: parseRate },
+  {
+    syntax: '--stall-timeout <time>',
+    help: 'give up on a silent daemon, such as 30s (0: never)',
+    parse: parseDuration,
+  },
+  {
+    syntax: '--retries <n>',
+    help: 'connect again and go on, this many times',
+    parse: (n) => parseCount(n, 1e6, 0),
+  },
+  { syntax: '--verify', help: 'compare every byte afterwards' },
+  { syntax: '--sha256 <hex>', help: 'fail unless the source has this digest', parse: parseDigest },
 ];
 
+/** Flags of the verbs that write into an existing volume. */
+export const writeFlags: readonly Flag[] = [
+  { syntax: '--truncate', help: 'make the volume end where the source ends' },
+  { syntax: '--resume-at <size>', help: 'go on where a failed run said', parse: parseSize },
+];
+
+/** The library options that `writeFlags` stand for. */
+export function writeOptions({ truncate, resumeAt }: Flags) {
+  return { truncate, resumeAt };
+}
+
 /** The library options that `volumeFlags` and `transferFlags` stand for. */
-export function transferOptions({ offset, length, sparse, detectZeros, lane }: Flags) {
+export function transferOptions(flags: Flags) {
+  const {
+    offset,
+    length,
+    sparse,
+    detectZeros,
+    lane,
+    maxBytesPerSecond,
+    stallTimeout,
+    retries,
+    verify,
+    sha256,
+  } = flags;
   return {
     offset,
     length: length === Infinity ? undefined : length,
     sparse,
     detectZeros,
     lane,
+    maxBytesPerSecond,
+    stallTimeout,
+    retries,
+    verify,
+    sha256,
   };
 }

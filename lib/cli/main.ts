@@ -2,6 +2,7 @@
 import { constants } from 'node:os';
 import { CommanderError } from 'commander';
 import { buildProgram } from './program.js';
+import { hints } from './verb.js';
 import { verbs } from './verbs/index.js';
 
 const FAILURE = 1;
@@ -36,6 +37,8 @@ try {
   await buildProgram(verbs, interrupt.signal).parseAsync();
 } catch (error) {
   process.exitCode = report(error);
+  const hint = hints.get(error as object);
+  if (hint) process.stderr.write(hint);
   // A pipe that nobody serves must not keep a transfer that has failed alive.
   if (!(error instanceof CommanderError)) process.exit();
 }

@@ -1,18 +1,20 @@
 import { InvalidArgumentError } from 'commander';
 
 const PREFIXES = 'kmgtpe';
-const SIZE = /^([+-]?\d+)(?:b|bytes?|([kmgtpe])(ib|b)?)?$/i;
+const SIZE = /^([+-]?(?=\.?\d)\d*)(?:\.(\d+))?\s*(?:b|bytes?|([kmgtpe])(ib?|b)?)?$/i;
+const UNIT_MS = { ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_000 };
 const LARGEST = BigInt(Number.MAX_SAFE_INTEGER);
 
-/** virsh's scaled integers: `10M` and `10MiB` count in 1024s, `10MB` in 1000s, in any case. */
+/** virsh's scaled integers (`10M` and `10MiB` count in 1024s, `10MB` in 1000s, in any case), and `1.5 G`. */
 function scaled(text: string): bigint {
-  const [, digits, prefix, unit] = SIZE.exec(text) ?? [];
-  if (digits === undefined) {
-    throw new InvalidArgumentError(`'${text}' is not a size such as 4096, 10M, 10MiB or 10MB.`);
+  const [, whole, fraction = '', prefix, unit] = SIZE.exec(text.normalize('NFKC').trim()) ?? [];
+  // A comma marks thousands for some and decimals for others, and so may a point before three digits.
+  if (whole === undefined || (fraction && !prefix)) {
+    throw new InvalidArgumentError(`'${text}' is not a size such as 4096, 10M, 10MiB, 10MB or 1.5G.`);
   }
   const base = unit?.toLowerCase() === 'b' ? 1000n : 1024n;
   const power = prefix ? PREFIXES.indexOf(prefix.toLowerCase()) + 1 : 0;
-  return BigInt(digits) * base ** BigInt(power);
+  return (BigInt(whole + fraction) * base ** BigInt(power)) / 10n ** BigInt(fraction.length);
 }
 
 /** Reads a number of bytes. */
@@ -30,10 +32,31 @@ export function parseLength(text: string): number {
   return size <= 0n || size > LARGEST ? Infinity : Number(size);
 }
 
-/** Reads a whole number from 1 to `most`. */
-export function parseCount(text: string, most: number): number {
-  if (!/^[1-9]\d*$/.test(text) || Number(text) > most) {
-    throw new InvalidArgumentError(`'${text}' is not a whole number from 1 to ${most}.`);
+/** Reads a size per second, with or without `/s`. Zero means no limit. */
+export function parseRate(text: string): number {
+  return parseSize(text.replace(/\/s(ec)?\s*$/i, '')) || Infinity;
+}
+
+/** Reads a time as milliseconds, which is also what a bare number counts. */
+export function parseDuration(text: string): number {
+  const [, number, unit = 'ms'] = /^(\d+(?:\.\d+)?)\s*(ms|s|m|min|h)?$/.exec(text.trim().toLowerCase()) ?? [];
+  const ms = Math.ceil(Number(number) * UNIT_MS[unit as keyof typeof UNIT_MS]);
+  if (!Number.isSafeInteger(ms))
+    throw new InvalidArgumentError(`'${text}' is not a time such as 500ms, 30s or 5m.`);
+  return ms;
+}
+
+/** Reads a SHA-256, also from a whole line of `sha256sum`. */
+export function parseDigest(text: string): string {
+  const hex = /^\s*(?:sha256:)?([0-9a-f]{64})(?:\s|$)/i.exec(text)?.[1];
+  if (!hex) throw new InvalidArgumentError(`'${text}' is not 64 hexadecimal digits.`);
+  return hex;
+}
+
+/** Reads a whole number from `least` to `most`. */
+export function parseCount(text: string, most: number, least = 1): number {
+  if (!/^(0|[1-9]\d*)$/.test(text) || Number(text) < least || Number(text) > most) {
+    throw new InvalidArgumentError(`'${text}' is not a whole number from ${least} to ${most}.`);
   }
   return Number(text);
 }

@@ -67,7 +67,7 @@ function assignOperands(verb: Verb, command: Command): void {
   if (words.length > 0) throw new UsageError(`unexpected argument '${words[0]}'`);
 
   const missing = verb.required.find((name) => !command.getOptionValue(name));
-  if (missing) throw new UsageError(`missing ${missing.toUpperCase()}`);
+  if (missing) throw new UsageError(`missing ${missing.replace(/[A-Z]/, '-$&').toUpperCase()}`);
 }
 
 function packageVersion(): string {

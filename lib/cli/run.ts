@@ -1,7 +1,8 @@
 import { connect } from '../index.js';
 import type { Flags } from './flags.js';
+import { resumeHint } from './resume-hint.js';
 import { writeTo } from './stdio.js';
-import type { Verb } from './verb.js';
+import { hints, type Verb } from './verb.js';
 
 /** Connects, runs one verb under a progress bar and prints its result. */
 export async function runVerb(verb: Verb, flags: Flags, signal: AbortSignal): Promise<void> {
@@ -15,18 +16,21 @@ export async function runVerb(verb: Verb, flags: Flags, signal: AbortSignal): Pr
     watched ? import('./progress.js') : undefined,
   ]);
   const bar = display && new display.ProgressBar(process.stderr);
-  // Closing also ends a look-up that waits on a daemon which has stopped answering.
-  signal.addEventListener('abort', () => void connection.close(), { once: true });
 
   try {
     signal.throwIfAborted();
     const control = { signal, onProgress: bar?.update };
     const result = await run(flags, { connection, control });
     bar?.finish(result);
+    if (result.restarted) process.stderr.write(`virtstream: started over: ${result.restarted}\n`);
     if (flags.json) {
       const output = verb.usesStdout?.(flags) ? process.stderr : process.stdout;
       await writeTo(output, `${JSON.stringify(result)}\n`);
     }
+  } catch (error) {
+    const words = verb.goOn?.(process.argv.slice(2), flags, error);
+    if (words) hints.set(error as object, resumeHint(words));
+    throw error;
   } finally {
     bar?.clear();
     await connection.close();

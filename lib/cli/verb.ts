@@ -23,8 +23,13 @@ export interface Verb {
   check?(flags: Flags): void;
   /** Whether standard output carries the disk, so that nothing else may be printed there. */
   usesStdout?(flags: Flags): boolean;
+  /** The command line that goes on after `error`, if one does. */
+  goOn?(words: readonly string[], flags: Flags, error: unknown): string[] | undefined;
   load(): Promise<{ run(flags: Flags, context: Context): Promise<TransferResult> }>;
 }
+
+/** Advice that is printed after an error's message. */
+export const hints = new WeakMap<object, string>();
 
 /** A command line that is wrong in a way that the parser cannot see. */
 export class UsageError extends Error {}

@@ -3,12 +3,14 @@ import { whileBusy } from '../connection/busy.js';
 import type { CallOptions, Host } from '../connection/host.js';
 import { virStorageVolType } from '../generated/constants.js';
 import type { Args, PoolRef, Result, VolumeRef } from '../native/calls.js';
+import { copy } from '../transfer/copy.js';
 import { download } from '../transfer/download.js';
 import { iterateExtents } from '../transfer/extent-iterator.js';
 import { GET_PHYSICAL, type Place } from '../transfer/job.js';
 import { readStream, writeStream } from '../transfer/node-streams.js';
 import { openStream, type VolumeStream } from '../transfer/stream.js';
 import type {
+  CopyOptions,
   DownloadOptions,
   DownloadTarget,
   ExtentIterator,
@@ -134,6 +136,15 @@ export class Volume {
   /** Writes the volume's bytes to `target`. A path is replaced only when the download is whole. */
   download(target: DownloadTarget, options?: DownloadOptions): Promise<TransferResult> {
     return download(this.#place, target, options);
+  }
+
+  /** Writes this volume into `target`, on any host, as `upload()` would. The bytes pass through this process. */
+  copyTo(target: Volume, options?: CopyOptions): Promise<TransferResult> {
+    const placeOfTarget = () => {
+      if (target instanceof Volume) return target.#place;
+      throw check.wrongType('target', 'a Volume', target);
+    };
+    return copy(this.#place, placeOfTarget, options);
   }
 
   /** The volume's data and holes, in order. What the consumer has not asked for stays on the host. */

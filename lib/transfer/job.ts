@@ -3,7 +3,7 @@ import { whileBusy } from '../connection/busy.js';
 import type { Host } from '../connection/host.js';
 import type { Lane } from '../connection/link-pool.js';
 import type { Session } from '../connection/session.js';
-import { hasCode, TransferError } from '../errors.js';
+import { hasCode, LibvirtError, TransferError } from '../errors.js';
 import type { Args, CallName, Result, StreamRequest, VolumeRef } from '../native/calls.js';
 import type { Link } from '../native/link.js';
 import { readVolumeXml } from '../storage/volume-xml.js';
@@ -19,6 +19,7 @@ export interface Place {
 /** The flag that makes a volume's info give its size in a stream, in place of its allocation. */
 export const GET_PHYSICAL = 1;
 const FILE_VOLUME = 0;
+const EINVAL = 22;
 
 /** Runs `work` for a daemon that must answer within `stallTimeout`. */
 export function promptly<T>(
@@ -71,10 +72,28 @@ export class Job extends Borrower {
     return promptly(this.scope, this.#settings.stallTimeout, (scope) => this.session.call(name, args, scope));
   }
 
-  /** The volume's size in a stream, as it is now, and whether it is a file, which can grow. */
+  /** The volume's size in a stream, as it is now, and whether libvirt calls it a file. */
   async stat(): Promise<{ size: number; isFile: boolean }> {
     const info = await this.call('virStorageVolGetInfoFlags', { volume: this.volume, flags: GET_PHYSICAL });
     return { size: info.allocation, isFile: info.type === FILE_VOLUME };
+  }
+
+  /**
+   * Whether the volume is a regular file, which can grow and have holes. A directory pool calls a device
+   * node a file too; only a device refuses a seek past its end.
+   */
+  async isRegularFile({ size, isFile }: { size: number; isFile: boolean }): Promise<boolean> {
+    if (!isFile || size === 0 || size % 512 !== 0) return isFile;
+    const { allocation } = await this.call('virStorageVolGetInfoFlags', { volume: this.volume, flags: 0 });
+    if (allocation !== size) return true;
+    try {
+      await this.byteAt(size + 1);
+      return true;
+    } catch (error) {
+      if (error instanceof LibvirtError && error.code === 'VIR_ERR_SYSTEM_ERROR' && error.int1 === EINVAL)
+        return false;
+      throw error;
+    }
   }
 
   /** A text that differs after any write to a file volume. */

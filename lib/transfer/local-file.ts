@@ -54,11 +54,15 @@ export async function openPipe(path: string, writable: boolean, scope: Scope): P
   }
 }
 
+/** The volume's own file, if its daemon runs on this machine and the file can be seen from here. */
+export async function localStats({ session: { peer }, volume }: Job): Promise<Stats | undefined> {
+  const isLocal = peer && ('path' in peer || peer.host === '::1' || peer.host.startsWith('127.'));
+  return isLocal ? stat(volume.key).catch(() => undefined) : undefined;
+}
+
 /** Refuses a local file that is the volume itself: the transfer would destroy it. */
 export async function refuseVolumeItself(job: Job, file: Stats): Promise<void> {
-  const { peer } = job.session;
-  const isLocal = peer && ('path' in peer || peer.host === '::1' || peer.host.startsWith('127.'));
-  const volume = isLocal ? await stat(job.volume.key).catch(ignore) : undefined;
+  const volume = await localStats(job);
   if (volume?.dev === file.dev && volume.ino === file.ino) {
     throw new TransferError('ERR_SAME_VOLUME', `the file is volume ${job.volume.name} itself`);
   }

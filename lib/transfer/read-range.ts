@@ -10,7 +10,6 @@ export class ReadRange {
   readonly offset: number;
   length = 0;
   size = 0;
-  isFile = false;
   /** Differs after any write to a file volume. Known only to a transfer that may go on later. */
   changeMark = '';
   readonly #wanted: number | undefined;
@@ -29,14 +28,14 @@ export class ReadRange {
 
   /** Measures the volume for an attempt. Bytes from before and after a change must not be joined. */
   async measure(job: Job): Promise<void> {
-    const { size, isFile } = await job.stat();
-    const changeMark = this.#watchful && isFile ? await job.changeMark() : '';
+    const stat = await job.stat();
+    const { size } = stat;
+    const changeMark = this.#watchful && (await job.isRegularFile(stat)) ? await job.changeMark() : '';
     if (this.#measured && (size !== this.size || changeMark !== this.changeMark)) {
       throw new TransferError('ERR_VOLUME_CHANGED', `volume ${job.volume.name} changed while it was read`);
     }
     this.length = lengthWithin(size, { offset: this.offset, length: this.#wanted });
     this.size = size;
-    this.isFile = isFile;
     this.changeMark = changeMark;
     this.#measured = true;
   }

@@ -105,3 +105,9 @@ export interface UploadOptions extends ReadOptions, CheckOptions {
   /** Goes on where a failed upload's error says. Pass the same source, whole, and the same options. */
   resumeAt?: number;
 }
+
+/** The options of `copyTo()`. `offset` and `length` choose the source's range. */
+export interface CopyOptions extends UploadOptions {
+  /** Where the range goes in the target. The default is `offset`. */
+  targetOffset?: number;
+}

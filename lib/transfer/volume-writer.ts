@@ -77,10 +77,11 @@ export class VolumeWriter {
   /** Goes on from what `state` has confirmed. `length` is that of the whole range, if it is known. */
   static async open(job: Job, settings: Settings, meter: Meter, state: UploadState, length?: number) {
     const writer = new VolumeWriter(job, settings, meter, state);
-    const { size, isFile } = await job.stat();
+    const stat = await job.stat();
+    const isFile = await job.isRegularFile(stat);
     if (settings.truncate && !isFile)
       throw wrongValue('truncate', `needs a file volume, which ${job.volume.name} is not`);
-    writer.#size = size;
+    writer.#size = stat.size;
     writer.#isFile = isFile;
     writer.#keepsHoles = isFile && settings.sparse !== false;
     checkEnd(settings.offset, length ?? 0);

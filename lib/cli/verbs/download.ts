@@ -6,8 +6,8 @@ import type { Context } from '../verb.js';
 
 /** `virtstream download`. */
 export async function run(flags: Flags, { connection, control }: Context): Promise<TransferResult> {
-  const volume = await findVolume(connection, flags);
+  const volume = await findVolume(connection, flags, control);
   const target = flags.file === '-' ? standardOutput() : flags.file;
-  const { connections, sync } = flags;
-  return volume.download(target, { ...transferOptions(flags), ...control, connections, sync });
+  const { connections, sync, resume } = flags;
+  return volume.download(target, { ...transferOptions(flags), ...control, connections, sync, resume });
 }

@@ -1,5 +1,6 @@
-import { transferFlags, volumeFlags } from '../flags.js';
-import { parseCount } from '../numbers.js';
+import { fileFlag, transferFlags, volumeFlags, writeFlags } from '../flags.js';
+import { parseCount, parseSize } from '../numbers.js';
+import { goOnReading, goOnWriting } from '../resume-hint.js';
 import { UsageError, type Verb } from '../verb.js';
 
 /** The order in which virsh's `vol-upload` and `vol-download` take bare words. */
@@ -16,11 +17,8 @@ export const verbs: readonly Verb[] = [
     aliases: ['vol-upload'],
     description: 'write a file or standard input into a volume',
     ...virshOperands,
-    flags: [
-      ...volumeFlags,
-      ...transferFlags,
-      { syntax: '--truncate', help: 'make the volume end where the source ends' },
-    ],
+    flags: [...volumeFlags, fileFlag, ...transferFlags, ...writeFlags],
+    goOn: goOnWriting,
     load: () => import('./upload.js'),
   },
   {
@@ -30,6 +28,7 @@ export const verbs: readonly Verb[] = [
     ...virshOperands,
     flags: [
       ...volumeFlags,
+      fileFlag,
       ...transferFlags,
       {
         syntax: '--connections <n>',
@@ -37,13 +36,58 @@ export const verbs: readonly Verb[] = [
         parse: (n) => parseCount(n, 16),
       },
       { syntax: '--sync', help: 'flush the file to disk before exiting' },
+      { syntax: '--resume', help: 'keep a partial file, and go on from one' },
     ],
+    goOn: goOnReading,
     usesStdout: ({ file }) => file === '-' || file === '/dev/stdout',
-    check({ file }) {
+    check({ file, resume }) {
+      if (file === '-' && resume) throw new UsageError('--resume needs a file, not standard output');
       if (file === '-' && process.stdout.isTTY) {
         throw new UsageError('refusing to write a disk to a terminal; redirect it or name a file');
       }
     },
     load: () => import('./download.js'),
+  },
+  {
+    name: 'import',
+    aliases: [],
+    description: 'make a new volume of a file, a URL or standard input, packed or not',
+    usage: '--pool POOL NAME FILE|URL|-',
+    operands: ['vol', 'file', 'pool'],
+    required: ['vol', 'file', 'pool'],
+    flags: [
+      { syntax: '--vol <name>', help: "the new volume's name" },
+      { syntax: '--file <file>', help: 'a local file, an http(s) URL, or - for a pipe' },
+      { syntax: '--pool <pool>', help: 'the pool to create it in' },
+      ...transferFlags,
+      { syntax: '--format <format>', help: 'the format that the image must have' },
+      { syntax: '--max-unpacked <size>', help: 'refuse an archive that unpacks to more', parse: parseSize },
+      { syntax: '--allow-backing', help: 'accept an image that names other files on the host' },
+      { syntax: '--no-unpack', help: 'store a packed source as it is' },
+    ],
+    load: () => import('./import.js'),
+  },
+  {
+    name: 'copy',
+    aliases: [],
+    description: 'write one volume into another, on this host or another',
+    usage: 'VOL TO-VOL',
+    operands: ['vol', 'toVol'],
+    required: ['vol', 'toVol'],
+    flags: [
+      ...volumeFlags,
+      { syntax: '--to <uri>', help: "the target's libvirt URI (default: the source's)" },
+      { syntax: '--to-pool <pool>', help: "the target's pool (default: one named as the source's)" },
+      { syntax: '--to-vol <vol>', help: 'the target volume, which must exist' },
+      {
+        syntax: '--to-offset <size>',
+        help: 'where to start in the target (default: --offset)',
+        parse: parseSize,
+      },
+      ...transferFlags,
+      ...writeFlags,
+    ],
+    goOn: goOnWriting,
+    load: () => import('./copy.js'),
   },
 ];

@@ -1,0 +1,41 @@
+import { statSync } from 'node:fs';
+import { hasCode } from '../errors.js';
+import { redact } from '../native/failure.js';
+import type { Flags } from './flags.js';
+
+function quote(word: string): string {
+  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+}
+
+/** `words` with `--resume-at` set, before any `--`. */
+function withResumeAt(words: readonly string[], resumeAt: number): string[] {
+  const end = words.includes('--') ? words.indexOf('--') : words.length;
+  const options = words
+    .slice(0, end)
+    .filter((word, index) => !/^--resume-at(=|$)/.test(word) && words[index - 1] !== '--resume-at');
+  return [...options, '--resume-at', String(resumeAt), ...words.slice(end)];
+}
+
+/** The words that go on with an upload or copy that failed with `error`, if any do. */
+export function goOnWriting(words: readonly string[], { file }: Flags, error: unknown): string[] | undefined {
+  const { resumeAt } = error as { resumeAt?: number };
+  if (resumeAt === undefined || (resumeAt === 0 && !hasCode(error, 'ABORT_ERR'))) return undefined;
+  const stats = file === undefined || file === '-' ? undefined : statSync(file, { throwIfNoEntry: false });
+  const canSeek = file === undefined || stats?.isFile() || stats?.isBlockDevice();
+  return canSeek ? withResumeAt(words, resumeAt) : undefined;
+}
+
+/** The same for a download, which goes on from its partial file. */
+export function goOnReading(
+  words: readonly string[],
+  { resume }: Flags,
+  error: unknown,
+): string[] | undefined {
+  const passing = hasCode(error, 'ABORT_ERR', 'ERR_CONNECTION_LOST', 'ERR_STALLED', 'ENOSPC', 'EDQUOT');
+  return resume && passing ? [...words] : undefined;
+}
+
+/** The advice to print, with a line that a shell takes as it is. */
+export function resumeHint(words: readonly string[]): string {
+  return `To go on where it stopped, run:\n  virtstream ${words.map(redact).map(quote).join(' ')}\n`;
+}
