@@ -41,12 +41,19 @@ class Pair {
     this.#held = { up: [], down: [], [direction]: [rest] };
   }
 
-  /** Gives the daemon what was kept for it, and waits until it has read that and closed. */
-  async deliver() {
-    const { up: daemon, down: client } = this.to;
-    client.destroy();
-    daemon.resume().end(Buffer.concat(this.#held.up));
-    await this.closed;
+  /** Ends a stall, and passes on what was kept. */
+  resume() {
+    const held = this.#held;
+    this.#held = undefined;
+    for (const direction of ['up', 'down']) {
+      this.pass(direction, Buffer.concat(held[direction]));
+      if (this.from[direction].destroyed) this.#hangUp(this.to[direction]);
+    }
+  }
+
+  /** Gives the daemon what was kept for it. Its side stays open. */
+  deliver() {
+    this.to.up.write(Buffer.concat(this.#held.up.splice(0)));
   }
 
   destroy() {
@@ -65,7 +72,8 @@ class Pair {
  * - `cutAfter({ direction, bytes, all })` lets that many more bytes pass, then closes the connection that
  *   carries the next one, or with `all` every connection. It resolves then. Several may be pending.
  * - `stallAfter({ direction, bytes })` makes that connection silent instead, both ways, and resolves to
- *   `{ deliver() }`, which hands the daemon the client's bytes late.
+ *   `{ resume(), dropClient(), deliver() }`: go on, close the client's side alone, or hand the daemon the
+ *   client's bytes late.
  * - `stallAt({ direction, find })` does so at the index that `find(chunk)` gives, unless that is negative.
  * - `cutAll()` closes every connection now, and `disarm()` forgets the faults that are pending.
  */
@@ -101,7 +109,11 @@ export async function startCutProxy(socketPath) {
   const stallAt = ({ direction, find }) =>
     arm(direction, find, (pair, rest) => {
       pair.stall(direction, rest);
-      return { deliver: () => pair.deliver() };
+      return {
+        resume: () => pair.resume(),
+        dropClient: () => pair.to.down.destroy(),
+        deliver: () => pair.deliver(),
+      };
     });
 
   function cutAll() {

@@ -1,0 +1,166 @@
+// Random transfers, each struck at a random byte. FAULT_RUNS sets how many, and FAULT_SEED the first seed.
+import { readFileSync, writeFileSync } from 'node:fs';
+import { Writable } from 'node:stream';
+import { connect } from 'virtstream';
+import { expect, onTestFinished, test } from 'vitest';
+import { expectBytes, expectFile } from '../support/check.js';
+import { startCutProxy } from '../support/cut-proxy.js';
+import { bytesOf, extentsOf, KiB, MiB, pwrite, sparse, writeImage } from '../support/data.js';
+import { LANES, useSandbox } from '../support/fixture.js';
+import { expectOutsideKept, expectTargetKept, volumeOn } from './support.js';
+
+const box = useSandbox();
+const RUNS = Number(process.env.FAULT_RUNS ?? 32);
+const FIRST_SEED = Number(process.env.FAULT_SEED ?? 0);
+const HANG_MS = 30_000;
+
+/** The code with which each fault may end a transfer. */
+const FAULTS = {
+  cut: 'ERR_CONNECTION_LOST',
+  'cut of all connections': 'ERR_CONNECTION_LOST',
+  silence: 'ERR_STALLED',
+  cancel: 'ABORT_ERR',
+};
+
+function randomOf(seed) {
+  let state = Math.imul(seed + 1, 0x632be5ab);
+  const below = (limit) => {
+    state = (state + 0x9e3779b9) | 0;
+    let mixed = Math.imul(state ^ (state >>> 16), 0x85ebca6b);
+    mixed = Math.imul(mixed ^ (mixed >>> 13), 0xc2b2ae35);
+    return Math.floor((((mixed ^ (mixed >>> 16)) >>> 0) / 2 ** 32) * limit);
+  };
+  return { below, pick: (...choices) => choices[below(choices.length)] };
+}
+
+function randomImage({ below, pick }, salt) {
+  const size = 1 + below(pick(100 * KiB, 2 * MiB, 2 * MiB, 7 * MiB));
+  const runs = [];
+  for (let at = pick(0, below(size)); at < size; at += below(size / 3)) {
+    const length = Math.min(size - at, 1 + below(pick(size / 8, size)));
+    runs.push([at, length]);
+    at += length;
+  }
+  return sparse(size, runs, salt);
+}
+
+function planUpload(random, old, path) {
+  const { below, pick } = random;
+  const image = randomImage(random, 0);
+  const [before, bytes] = [bytesOf(old), bytesOf(image)];
+  const offset = pick(0, below(old.size), below(old.size), old.size + below(100 * KiB));
+  const truncate = below(5) === 0;
+  const file = box.file(image);
+  const source = pick(
+    () => file,
+    () => file,
+    () => bytes,
+    () => extentsOf(image, 300_000),
+  );
+  return {
+    reset: () => writeImage(path, old),
+    run: (vol, options) => vol.upload(source(), { offset, truncate, ...options }),
+    expectDone: () => expectFile(path, pwrite(before, bytes, offset, { truncate })),
+    expectHarmless({ resumeAt }) {
+      expectOutsideKept(path, before, offset, truncate ? Infinity : offset + image.size);
+      expect(resumeAt).toBeTypeOf('number');
+      expectBytes(readFileSync(path).subarray(offset, offset + resumeAt), bytes.subarray(0, resumeAt));
+    },
+  };
+}
+
+function planDownload({ below, pick }, old) {
+  const offset = pick(0, below(old.size));
+  const length = pick(old.size, 1 + below(old.size));
+  const wanted = bytesOf(old).subarray(offset, offset + length);
+  if (below(3) === 0) {
+    const chunks = [];
+    const sink = () => new Writable({ write: (chunk, _encoding, done) => done(void chunks.push(chunk)) });
+    return {
+      reset: () => chunks.splice(0),
+      run: (vol, options) => vol.download(sink(), { offset, length, ...options }),
+      expectDone: () => expectBytes(Buffer.concat(chunks), wanted),
+      expectHarmless() {
+        const got = Buffer.concat(chunks);
+        expectBytes(got, wanted.subarray(0, got.length));
+      },
+    };
+  }
+  const [target, before, connections] = [box.file(), Buffer.from('the old file'), pick(1, 3)];
+  return {
+    reset: () => writeFileSync(target, before),
+    run: (vol, options) => vol.download(target, { offset, length, connections, ...options }),
+    expectDone: () => expectFile(target, wanted),
+    expectHarmless: () => expectTargetKept(target, before),
+  };
+}
+
+/** Sets a fault to strike at `place`, and gives the options that it needs. */
+function arm(proxy, fault, place) {
+  if (fault.startsWith('cut')) return { struck: proxy.cutAfter({ ...place, all: fault !== 'cut' }) };
+  const struck = proxy.stallAfter(place);
+  if (fault === 'silence') return { struck, stallTimeout: 400 };
+  const controller = new AbortController();
+  struck.then(() => controller.abort());
+  return { struck, signal: controller.signal };
+}
+
+/** Runs `work(vol, proxy)` on a connection of its own, and waits until the daemon has let the file go. */
+async function viaProxy(name, path, work) {
+  const proxy = await startCutProxy(box.sandbox.socket);
+  onTestFinished(() => proxy.stop());
+  const conn = await connect(proxy.uri);
+  const result = await work(await volumeOn(conn, box, name), proxy).finally(() => conn.close());
+  await proxy.stop();
+  await box.released(path);
+  return result;
+}
+
+const CASES = Array.from({ length: RUNS }, (_, index) => {
+  const seed = FIRST_SEED + index;
+  const [lane, kind] = [LANES[seed % 2], seed & 2 ? 'download' : 'upload'];
+  return { seed, lane, kind, fault: Object.keys(FAULTS)[(seed >> 2) % 4] };
+});
+
+test.for(CASES)(
+  'seed $seed: a $fault in a $lane $kind gives the right bytes or a harmless failure',
+  { timeout: HANG_MS },
+  async ({ seed, lane, kind, fault }, { annotate }) => {
+    const random = randomOf(seed);
+    const { below, pick } = random;
+    const old = randomImage(random, 1);
+    const { vol, path } = await box.volume(old);
+    const plan = (kind === 'upload' ? planUpload : planDownload)(random, old, path);
+    const options = { lane, sparse: below(5) > 0, retries: pick(0, 0, 1) };
+    const direction = below(4) > 0 === (kind === 'upload') ? 'up' : 'down';
+
+    // A run without a fault tells how many bytes there are to choose from.
+    plan.reset();
+    const total = await viaProxy(vol.name, path, async (remote, { bytes }) => {
+      const start = bytes[direction];
+      await plan.run(remote, options);
+      return bytes[direction] - start;
+    });
+    plan.expectDone();
+
+    // The calls that open and confirm a transfer are few bytes, and get half of the faults.
+    const edge = below(Math.min(total, 800));
+    const bytes = pick(edge, total - 1 - edge, below(total), below(total));
+    plan.reset();
+    let wasStruck = false;
+    const error = await viaProxy(vol.name, path, async (remote, proxy) => {
+      const { struck, ...needed } = arm(proxy, fault, { direction, bytes });
+      struck.then(() => {
+        wasStruck = true;
+      });
+      const outcome = await plan.run(remote, { ...options, ...needed }).catch((thrown) => thrown);
+      proxy.disarm();
+      return outcome instanceof Error ? outcome : undefined;
+    });
+
+    await annotate(`${wasStruck ? 'struck' : 'missed'}, ${error?.code ?? 'resolved'}`);
+    if (!error) return plan.expectDone();
+    expect(error.code, error.stack).toBe(FAULTS[fault]);
+    plan.expectHarmless(error);
+  },
+);
