@@ -5,6 +5,10 @@ export class VirtstreamError extends Error {
   readonly code: string;
   /** After a failed upload or copy: how many bytes of the source are confirmed. Pass it as `resumeAt` to go on. */
   declare resumeAt?: number;
+  /** After a failed import: the name of its volume, if that could not be removed in time. */
+  declare leftover?: string;
+  /** With `ERR_HTTP_STATUS`: the server's status code. */
+  declare status?: number;
 
   constructor(code: string, message: string, options?: ErrorOptions) {
     super(message, options);

@@ -5,6 +5,7 @@ export type { Lane } from './connection/link-pool.js';
 export type { CloseReason } from './connection/session.js';
 export { type Connection, type ConnectOptions, connect } from './connection.js';
 export { LibvirtError, TransferError, VirtstreamError } from './errors.js';
+export type * from './import/types.js';
 export type { Pool, PoolInfo } from './storage/pool.js';
 export type { Volume, VolumeInfo } from './storage/volume.js';
 export type { VolumeSpec } from './storage/volume-xml.js';

@@ -91,6 +91,11 @@ export class Host {
     });
   }
 
+  /** A session that the caller owns and closes, for a clean-up that must work even after `close()`. */
+  openSession(scope: Scope): Promise<Session> {
+    return Session.open(this.#options, scope).catch((error) => Promise.reject(asLost(error)));
+  }
+
   /** Makes `close()` wait for a clean-up. */
   awaitAtClose<T>(work: Promise<T>): Promise<T> {
     this.#work.add(work);

@@ -2,6 +2,8 @@ import { whileBusy } from '../connection/busy.js';
 import type { CallOptions, Host } from '../connection/host.js';
 import { hasCode } from '../errors.js';
 import { virStoragePoolState } from '../generated/constants.js';
+import { importImage } from '../import/import.js';
+import type { ImportOptions, ImportResult, ImportSource } from '../import/types.js';
 import type { PoolRef } from '../native/calls.js';
 import { type NameIn, nameOf } from '../util/names.js';
 import type { Scope } from '../util/scope.js';
@@ -77,6 +79,11 @@ export class Pool {
       const xml = typeof spec === 'string' ? check.text(spec, 'spec') : await this.#describe(spec, scope);
       return this.#volume(await this.#host.longCall('virStorageVolCreateXML', { ...this.#args, xml }, scope));
     });
+  }
+
+  /** Makes a new volume of an image, which may be packed or lie at a URL. If that fails, the volume is removed. */
+  import(name: string, source: ImportSource, options?: ImportOptions): Promise<ImportResult> {
+    return importImage(this.#host, this.#args.pool, name, source, options);
   }
 
   async #describe(given: VolumeSpec, scope: Scope): Promise<string> {

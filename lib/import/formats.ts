@@ -1,0 +1,89 @@
+import { TransferError } from '../errors.js';
+import { clusterSize, invalidImage, parseQcow2 } from './qcow2.js';
+import type { ImageFormat, ImportOptions } from './types.js';
+
+/** Gives the first `length` bytes of a source, or all of a shorter one. */
+export type Peek = (length: number) => Promise<Buffer>;
+
+/** What an image's first bytes tell. */
+export interface Image {
+  format: ImageFormat;
+  /** How it refers to other files, if it does or may, as the end of a sentence. */
+  reference?: string;
+}
+
+/** More than libvirt or QEMU read to probe a file. */
+const PROBED = 64 * 1024;
+const SECTOR = 512;
+const VHD_DIFFERENCING = 4;
+
+function has(head: Buffer, magic: string, at = 0): boolean {
+  return head.toString('latin1', at, at + magic.length) === magic;
+}
+
+/** QEMU takes a text for a descriptor if its first line that is no comment and not blank states a version. */
+function isVmdkDescriptor(head: Buffer): boolean {
+  if (has(head, '# Disk DescriptorFile')) return true;
+  const lines = head.toString('latin1').split('\n');
+  return /^\s*version\s*=\s*\d/.test(lines.find((line) => !line.startsWith('#') && line.trim() !== '') ?? '');
+}
+
+function qcow2(head: Buffer): Image {
+  const { backingFile, dataFile } = parseQcow2(head);
+  const names = (what: string, name: string) => `names ${what}${name && `, ${JSON.stringify(name)}`}`;
+  if (backingFile !== undefined) return { format: 'qcow2', reference: names('a backing file', backingFile) };
+  if (dataFile !== undefined) return { format: 'qcow2', reference: names('an external data file', dataFile) };
+  return { format: 'qcow2' };
+}
+
+/**
+ * Tells an image's format. The daemon probes a pool's files again at each refresh, so nothing that it or
+ * QEMU would follow to another file may pass as raw. Like the daemon, this goes by three letters of
+ * the qcow and QED magics. Throws nothing but `ERR_INVALID_IMAGE`.
+ */
+export function identify(head: Buffer): Image {
+  const backed = (format: ImageFormat, isBacked: () => boolean): Image => {
+    if (head.length < SECTOR) throw invalidImage(format, 'its header is cut short');
+    return isBacked() ? { format, reference: 'names a backing file' } : { format };
+  };
+  const opaque = (format: ImageFormat): Image => ({
+    format,
+    reference: 'is of a format that can name other files',
+  });
+
+  if (has(head, 'QFI') && has(head, '\0\0\0\x01', 4))
+    return backed('qcow', () => head.readBigUInt64BE(8) > 0n);
+  if (has(head, 'QFI\xfb') || (has(head, 'QFI') && has(head, '\0\0\0', 4))) return qcow2(head);
+  if (has(head, 'QED'))
+    return backed('qed', () => (head.readUInt8(16) & 1) > 0 || head.readBigUInt64LE(56) > 0n);
+  if (has(head, 'OOOM')) return backed('cow', () => head[8] !== 0);
+  if (has(head, 'conectix')) return backed('vpc', () => head.readUInt32BE(60) === VHD_DIFFERENCING);
+  if (has(head, 'KDMV') || has(head, 'COWD') || isVmdkDescriptor(head)) return opaque('vmdk');
+  if (has(head, 'vhdxfile')) return opaque('vhdx');
+  if (has(head, 'CD001', 32769)) return { format: 'iso' };
+  if (has(head, '\x7f\x10\xda\xbe', 64)) return { format: 'vdi' };
+  if (has(head, 'WithouFreSpacExt')) return { format: 'ploop' };
+  return { format: 'raw' };
+}
+
+/** Reads a source's header and refuses what the options do not allow. `head` is all that the verdict rests on. */
+export async function admit(
+  peek: Peek,
+  options: ImportOptions,
+): Promise<{ format: ImageFormat; head: Buffer }> {
+  let head = await peek(PROBED);
+  const cluster = (has(head, 'QFI') && clusterSize(head)) || 0;
+  if (cluster > PROBED) head = await peek(cluster);
+  const { format, reference } = identify(head);
+  if (reference && !options.allowBacking) {
+    const risk = "A guest could read the host's files through it; allowBacking accepts that";
+    throw new TransferError('ERR_BACKING_FILE', `the ${format} image ${reference}. ${risk}`);
+  }
+  const { format: wanted = format } = options;
+  if (wanted !== format && ![wanted, format].every((each) => each === 'raw' || each === 'iso'))
+    throw new TransferError(
+      'ERR_FORMAT_MISMATCH',
+      `the image is ${format}, not ${wanted}, and import converts nothing`,
+    );
+  return { format: wanted, head };
+}

@@ -1,0 +1,27 @@
+import type { Volume } from '../storage/volume.js';
+import type { TransferResult, UploadOptions, UploadSource } from '../transfer/types.js';
+
+/** The formats that `import()` tells apart, by libvirt's names. */
+export type ImageFormat =
+  'raw' | 'iso' | 'qcow2' | 'qcow' | 'qed' | 'cow' | 'vmdk' | 'vpc' | 'vhdx' | 'vdi' | 'ploop';
+
+/** What can be imported: all that can be uploaded, and an `http:` or `https:` URL as a string or a `URL`. */
+export type ImportSource = UploadSource;
+
+/** The options of `import()`. `length` and `sha256` are those of the source as given, still packed. */
+export interface ImportOptions extends Omit<UploadOptions, 'offset' | 'truncate' | 'resumeAt'> {
+  /** The format that the image must have. `raw` and `iso` stand in for each other. */
+  format?: ImageFormat;
+  /** The most that a packed source may unpack to. 64 GiB by default; `Infinity` for no limit. */
+  maxUnpackedBytes?: number;
+  /** Accepts an image that names a backing file or an external data file, which its guest can then read. */
+  allowBacking?: boolean;
+  /** False stores a gzip, xz or zstd source as it is. */
+  unpack?: boolean;
+}
+
+/** What an import made. The counts are of unpacked bytes. */
+export interface ImportResult extends TransferResult {
+  volume: Volume;
+  format: ImageFormat;
+}

@@ -1,0 +1,123 @@
+import { once } from 'node:events';
+import { expect, test } from 'vitest';
+import { redirectTarget } from '../../lib/import/http.ts';
+import { ABORTED, rejection } from '../support/check.js';
+import { MiB, pattern } from '../support/data.js';
+import { until, useSandbox } from '../support/fixture.js';
+import { DISK, expectGone, expectImported, expectRefused, pack, serve, sha256 } from './support.js';
+
+const box = useSandbox();
+const redirect = (response, location) => response.writeHead(302, { location }).end();
+
+/** Sends the first half of `body`, and hangs up. */
+function breakOff(response, body, headers) {
+  response.writeHead(200, headers).write(body.subarray(0, body.length >> 1), () => response.socket.end());
+}
+
+test('a Content-Length is the total of the progress', async () => {
+  const { url } = await serve((_request, response) => response.end(DISK));
+  const totals = new Set();
+  await expectImported(box, new URL(url), DISK, { onProgress: ({ total }) => totals.add(total) });
+  expect([...totals]).toEqual([DISK.length]);
+});
+
+test('a packed body needs no Content-Length, and its Content-Encoding is not applied', async () => {
+  const packed = pack('gzip', DISK);
+  const { url } = await serve((_request, response) =>
+    response.writeHead(200, { 'content-encoding': 'gzip' }).end(packed),
+  );
+  await expectImported(box, url, DISK, { sha256: sha256(packed) });
+  await expectImported(box, url, packed, { unpack: false });
+});
+
+test('credentials follow redirects only within their origin', async () => {
+  const other = await serve((_request, response) => response.end(DISK));
+  const first = await serve((_request, response, count) => redirect(response, count ? other.url : '/next'));
+  await expectImported(box, first.url.replace('//', '//me:p%40ss@'), DISK);
+  const basic = `Basic ${btoa('me:p@ss')}`;
+  const sent = [...first.requests, ...other.requests].map(({ headers }) => headers.authorization);
+  expect(sent).toEqual([basic, basic, undefined]);
+});
+
+test('redirects are bounded, and lead neither to files nor from https to http', async () => {
+  const loop = await serve((_request, response) => redirect(response, '/'));
+  await expectRefused(box, loop.url, 'ERR_HTTP_REDIRECT');
+  expect(loop.requests).toHaveLength(11);
+  const local = await serve((_request, response) => redirect(response, `file://${box.file()}`));
+  await expectRefused(box, local.url, 'ERR_HTTP_REDIRECT');
+  const secure = new URL(loop.url.replace('http', 'https'));
+  expect(() => redirectTarget(secure, loop.url)).toThrow(/not followed/);
+  expect(redirectTarget(new URL(loop.url), secure.href).href).toBe(secure.href);
+});
+
+test('an HTTP error has its status, shows no secret, and is not retried', async () => {
+  const { url, requests } = await serve((_request, response) => response.writeHead(404).end('no'));
+  const source = `${url.replace('//', '//me:secret@')}/a.img?token=secret`;
+  const error = await expectRefused(box, source, 'ERR_HTTP_STATUS', { retries: 2 });
+  expect(error).toMatchObject({ status: 404, message: `${url}/a.img answers 404 Not Found` });
+  expect(requests).toHaveLength(1);
+});
+
+test('a server that hangs up at once is a failure with its cause', async () => {
+  const { url } = await serve((request) => request.socket.destroy());
+  expect((await expectRefused(box, url, 'ERR_HTTP_FAILED')).cause.code).toBe('ECONNRESET');
+});
+
+test.each([{ 'content-length': DISK.length }, {}])(
+  'a body that breaks off fails, with headers %o',
+  async (headers) => {
+    const { url, requests } = await serve((_request, response) => breakOff(response, DISK, headers));
+    await expectRefused(box, url, 'ERR_SOURCE_TOO_SHORT', { retries: 1 });
+    expect(requests, 'without a validator there is no going on').toHaveLength(1);
+  },
+);
+
+test.each([0, 100_000])('a server that is silent after %i bytes stalls', async (count) => {
+  const { url } = await serve((_request, response) => count && response.write(DISK.subarray(0, count)));
+  expect((await expectRefused(box, url, 'ERR_STALLED', { stallTimeout: 700 })).message).toContain(url);
+});
+
+test.each([true, false])('a retry goes on amid an archive (ranges: %s)', async (ranges) => {
+  const packed = pack('zstd', DISK);
+  const headers = { etag: '"one"' };
+  const { url, requests } = await serve((request, response, count) => {
+    if (count === 0) return response.writeHead(503).end();
+    if (count === 1) return breakOff(response, packed, headers);
+    if (!ranges) return response.writeHead(200, headers).end(packed);
+    const start = Number(/\d+/.exec(request.headers.range));
+    const range = `bytes ${start}-${packed.length - 1}/${packed.length}`;
+    response.writeHead(206, { ...headers, 'content-range': range }).end(packed.subarray(start));
+  });
+  await expectImported(box, url, DISK, { retries: 2, sha256: sha256(packed) });
+  expect(requests[2].headers['if-range']).toBe('"one"');
+});
+
+test('a retry refuses a resource that has changed', async () => {
+  const { url } = await serve((_request, response, count) =>
+    breakOff(response, DISK, { etag: `"${count}"` }),
+  );
+  await expectRefused(box, url, 'ERR_SOURCE_CHANGED', { retries: 3 });
+});
+
+test('a slow volume holds the server back, and a cancel hangs up', async () => {
+  const block = pattern(0, MiB);
+  let sent = 0;
+  const { url, requests } = await serve((_request, response) => {
+    const more = (error) => !error && sent++ < 128 && response.write(block, more);
+    more();
+  });
+  const [name, abort] = [box.name(), new AbortController()];
+  const onProgress = ({ bytes }) => bytes > MiB && abort.abort();
+  const options = { signal: abort.signal, maxBytesPerSecond: 2 * MiB, onProgress };
+  expect(await rejection(box.pool.import(name, url, options))).toMatchObject(ABORTED);
+  expect(sent).toBeLessThan(64);
+  await until(() => expect(requests[0].socket.destroyed).toBe(true));
+  expectGone(box, name);
+});
+
+test('a cancel ends the wait for an answer', async () => {
+  const { url, server } = await serve(() => {});
+  const abort = new AbortController();
+  once(server, 'request').then(() => abort.abort());
+  await expectRefused(box, url, 'ABORT_ERR', { signal: abort.signal });
+});
