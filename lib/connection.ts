@@ -25,7 +25,7 @@ export interface ConnectOptions extends CallOptions {
   maxTransfers?: number;
 }
 
-const BUILD_POOL_NO_OVERWRITE = 4;
+const BUILD_POOL = 1;
 
 function keepAliveSettings(value: unknown, name: string): { interval: number; count: number } | false {
   if (value === false) return false;
@@ -54,7 +54,7 @@ export function connect(uri?: string, options?: ConnectOptions): Promise<Connect
       const session = await new Scope().follow(given.signal).run((scope) => Session.open(settings, scope));
       return new Connection(new Host(session, settings, given.maxTransfers ?? Infinity));
     } catch (error) {
-      if (error instanceof LibvirtError) addAdvice(error, settings.uri, given.auth !== undefined);
+      if (error instanceof LibvirtError) addAdvice(error, settings.uri, settings.credentials);
       throw error;
     }
   });
@@ -108,7 +108,7 @@ export class Connection implements AsyncDisposable {
   createPool(xml: string, options?: CallOptions & { build?: boolean }): Promise<Pool> {
     return this.#host.run(options, async (scope) => {
       const { build } = check.options(options, { build: check.flag });
-      const args = { xml: check.text(xml, 'xml'), flags: build ? BUILD_POOL_NO_OVERWRITE : 0 };
+      const args = { xml: check.text(xml, 'xml'), flags: build ? BUILD_POOL : 0 };
       return new Pool(this.#host, await this.#host.longCall('virStoragePoolCreateXML', args, scope));
     });
   }

@@ -24,6 +24,11 @@ export class Credentials {
     this.#auth = auth;
   }
 
+  /** Whether the daemon has got as far as asking. */
+  get wereGiven(): boolean {
+    return this.#answers.size > 0;
+  }
+
   async answer(raw: RawCredential): Promise<string> {
     const type = nameOf(virConnectCredentialType, raw.type) as CredentialRequest['type'];
     const key = `${type} ${raw.prompt}`;

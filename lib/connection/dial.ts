@@ -1,4 +1,4 @@
-import { LibvirtError, TransferError } from '../errors.js';
+import { hasCode, LibvirtError, TransferError } from '../errors.js';
 import type { Peer } from '../native/calls.js';
 import { Link } from '../native/link.js';
 import { Scope } from '../util/scope.js';
@@ -48,9 +48,16 @@ export function dialLibrary(
   });
 }
 
+const UNAVAILABLE = 'the direct lane is unavailable: ';
+
 /** The error for a direct lane that cannot be had. */
 export function laneUnavailable(why: string, cause?: unknown): TransferError {
-  return new TransferError('ERR_LANE_UNAVAILABLE', `the direct lane is unavailable: ${why}`, { cause });
+  return new TransferError('ERR_LANE_UNAVAILABLE', `${UNAVAILABLE}${why}`, { cause });
+}
+
+/** The reason in such an error. */
+export function whyUnavailable(error: Error): string {
+  return error.message.replace(UNAVAILABLE, '');
 }
 
 /** A link of the direct lane. */
@@ -58,6 +65,7 @@ export function dialDirect(route: DirectRoute, readOnly: boolean, parent: Scope)
   return dial(parent, async (link, scope) => {
     const options = { scope, operation: 'virConnectOpenAuth' };
     const peer = await link.call('connectDirect', { ...route, readOnly }, options).catch((error) => {
+      if (hasCode(error, 'ERR_LANE_UNAVAILABLE')) throw laneUnavailable(error.message);
       throw error instanceof LibvirtError ? laneUnavailable(error.message, error) : error;
     });
     if (peer && 'pid' in peer && 'pid' in route.address && peer.pid !== route.address.pid) {

@@ -2,7 +2,7 @@ import { connectionLost, hasCode, LibvirtError } from '../errors.js';
 import type { Link } from '../native/link.js';
 import type { Scope } from '../util/scope.js';
 import { Semaphore } from '../util/semaphore.js';
-import { type Destination, dialDirect, dialLibrary, laneUnavailable } from './dial.js';
+import { type Destination, dialDirect, dialLibrary, laneUnavailable, whyUnavailable } from './dial.js';
 import type { DirectRoute } from './route.js';
 
 /** How bytes reach the daemon: by libvirt's RPC on a socket of our own, or through libvirt.so. */
@@ -47,7 +47,7 @@ export class LinkPool {
         return await this.#take('direct', scope, () => dialDirect(route, this.#destination.readOnly, scope));
       } catch (error) {
         if (wanted === 'direct' || scope.cancelled) throw error;
-        if (hasCode(error, 'ERR_LANE_UNAVAILABLE')) this.#direct = (error as Error).message;
+        if (hasCode(error, 'ERR_LANE_UNAVAILABLE')) this.#direct = whyUnavailable(error as Error);
       }
     }
     if (wanted === 'direct') throw laneUnavailable(route as string);
