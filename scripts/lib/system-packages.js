@@ -6,12 +6,13 @@ const check =
   (...words) =>
   () =>
     succeeds(words);
-const driver = (name) => () => {
+const library = (path) => () => {
   const multiarch = readdirSync('/usr/lib').map((entry) => `/usr/lib/${entry}`);
   return ['/usr/lib', '/usr/lib64', '/usr/local/lib', '/usr/local/lib64', ...multiarch].some((folder) =>
-    existsSync(`${folder}/libvirt/connection-driver/libvirt_driver_${name}.so`),
+    existsSync(`${folder}/${path}`),
   );
 };
+const driver = (name) => library(`libvirt/connection-driver/libvirt_driver_${name}.so`);
 
 // Each Debian package comes with a test for what it provides, so that other systems can pass too.
 const build = {
@@ -32,6 +33,16 @@ const test = {
   ...demo,
   'libvirt-clients': command('virsh'),
   'qemu-system-x86': command('qemu-system-x86_64'),
+  'gnutls-bin': command('certtool'),
+  'openssh-client': command('ssh'),
+  'openssh-server': () => existsSync('/usr/sbin/sshd'),
+  'netcat-openbsd': command('nc'),
+  'libnss-wrapper': library('libnss_wrapper.so'),
+  'sasl2-bin': () => existsSync('/usr/sbin/saslpasswd2'),
+  'libsasl2-modules': library('sasl2/libdigestmd5.so'),
+  'xz-utils': command('xz'),
+  zstd: command('zstd'),
+  openssl: command('openssl'),
 };
 const bench = {
   ...demo,
