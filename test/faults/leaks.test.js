@@ -41,13 +41,19 @@ async function churn({ virtstream, fs, args: { uri, from, to, source, target } }
   ];
 
   async function run(conn, count) {
-    const [down, up] = [await conn.volume(from), await conn.volume(to)];
+    const down = await conn.volume(from);
     const outcomes = {};
-    for (let index = 0; index < count; index++) {
-      const options = { lane: index % 20 < 10 ? 'direct' : 'library', signal: lasting };
-      const { code = 'done' } = await kinds[index % 10](down, up, options).catch((error) => error);
-      outcomes[code] = (outcomes[code] ?? 0) + 1;
-    }
+    let begun = 0;
+    const work = async (key) => {
+      const up = await conn.volume(key);
+      while (begun < count) {
+        const index = begun++;
+        const options = { lane: index % 20 < 10 ? 'direct' : 'library', signal: lasting };
+        const { code = 'done' } = await kinds[index % 10](down, up, options).catch((error) => error);
+        outcomes[code] = (outcomes[code] ?? 0) + 1;
+      }
+    };
+    await Promise.all(to.map(work));
     return outcomes;
   }
 
@@ -84,9 +90,15 @@ async function churn({ virtstream, fs, args: { uri, from, to, source, target } }
 }
 
 test('1,000 transfers on both lanes leave no descriptor, thread or memory behind', async ({ annotate }) => {
-  const [from, to] = [await box.volume(IMAGE), await box.volume()];
+  const [from, ...to] = [await box.volume(IMAGE), await box.volume(), await box.volume(), await box.volume()];
   const target = box.file();
-  const args = { uri: box.uri, from: from.vol.key, to: to.vol.key, source: box.file(IMAGE), target };
+  const args = {
+    uri: box.uri,
+    from: from.vol.key,
+    to: to.map(({ vol }) => vol.key),
+    source: box.file(IMAGE),
+    target,
+  };
   // glibc and V8 must not grow their reserves, so that resident memory shows what is held.
   const env = { MALLOC_MMAP_THRESHOLD_: '65536', NODE_OPTIONS: '--max-semi-space-size=1' };
   const { before, after, outcomes } = await runChild(churn, args, env);
@@ -104,6 +116,5 @@ test('1,000 transfers on both lanes leave no descriptor, thread or memory behind
   expect(after.external - before.external).toBeLessThan(MiB);
   expect(after.rss - before.rss).toBeLessThan(8 * MiB);
   expect(readdirSync(dirname(target))).toEqual(['disk.img']);
-  await box.released(from.path);
-  await box.released(to.path);
+  for (const { path } of [from, ...to]) await box.released(path);
 });
