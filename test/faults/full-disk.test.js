@@ -105,6 +105,38 @@ describe.each(LANES)('on the %s lane', (lane) => {
     });
   });
 
+  // The daemon reports a failed write when the next packet comes, so only the last packet's goes unreported.
+  test.for([
+    { name: 'a fresh volume', old: dense(0) },
+    { name: 'a pre-sized volume', old: sparse(SIZE + 1) },
+    {
+      name: 'the middle of a volume',
+      old: sparse(
+        SIZE + 3 * MiB,
+        [
+          [0, MiB],
+          [SIZE + 2 * MiB, MiB],
+        ],
+        1,
+      ),
+      offset: MiB,
+    },
+  ])(
+    'an upload to $name rejects when only its last byte finds no room',
+    async ({ old, offset = 0 }, { skip }) => {
+      const disk = smallDisk(skip);
+      const { vol, path } = await volumeOnDisk(disk, old);
+      const source = box.file(dense(SIZE + 1));
+      disk.leave(SIZE);
+      const error = await rejection(vol.upload(source, { lane, offset }));
+      expect(error).toMatchObject({ code: 'ERR_WRITE_LOST' });
+
+      disk.free();
+      await vol.upload(source, { lane, offset, resumeAt: error.resumeAt });
+      expectFile(path, pwrite(bytesOf(old), readFileSync(source), offset));
+    },
+  );
+
   test("an upload that just fits the pool's disk succeeds", async ({ skip }) => {
     const disk = smallDisk(skip);
     const { vol, path } = await volumeOnDisk(disk, sparse(SIZE));
