@@ -33,7 +33,7 @@ target_include_directories(virtstream SYSTEM PRIVATE
 target_compile_definitions(virtstream PRIVATE
                            NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
 target_compile_options(virtstream PRIVATE -Wall -Wextra)
-target_link_libraries(virtstream PRIVATE PkgConfig::libvirt)
+target_link_libraries(virtstream PRIVATE PkgConfig::libvirt ${CMAKE_DL_LIBS})
 # libvirt keeps the event loop's hooks for good, so the addon must never be unloaded.
 target_link_options(virtstream PRIVATE -Wl,-z,nodelete)
 

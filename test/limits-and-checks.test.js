@@ -2,9 +2,21 @@ import { createHash } from 'node:crypto';
 import { closeSync, openSync, readdirSync, writeSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { Writable } from 'node:stream';
+import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { ABORTED, collect, expectFile } from './support/check.js';
-import { bytesOf, chunksOf, dataSize, dense, extentsOf, GiB, KiB, MiB, sparse } from './support/data.js';
+import {
+  bytesOf,
+  chunksOf,
+  dataSize,
+  dense,
+  extentsOf,
+  GiB,
+  KiB,
+  MiB,
+  pwrite,
+  sparse,
+} from './support/data.js';
 import { LANES, useSandbox } from './support/fixture.js';
 
 const box = useSandbox();
@@ -40,6 +52,17 @@ describe.each(LANES)('on the %s lane', (lane) => {
       expect(dataBytes).toBe(dataSize(spread));
       expect(dataBytes / seconds).toBeLessThan(1.1 * options.maxBytesPerSecond);
     });
+  });
+
+  test('a checkpoint that falls due amid whole packets is confirmed', async () => {
+    const { vol, path } = await box.volume(dense(4 * MiB, 1));
+    const big = dense(2 * MiB);
+    async function* source() {
+      await setTimeout(600); // past the first checkpoint's time
+      yield bytesOf(big);
+    }
+    await vol.upload(source(), { lane });
+    expectFile(path, pwrite(bytesOf(dense(4 * MiB, 1)), bytesOf(big)));
   });
 
   test('maxTransfers queues the rest in order, and a queued one can be cancelled', async () => {

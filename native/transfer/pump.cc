@@ -65,7 +65,9 @@ class Pump {
     }
     if (gap_ >= stopAtGap_) return "gap";
     if (gap_ > 0) passGap();
-    if (data_ >= maxData_ || gaps_ >= maxGaps_ || (data_ > 0 && now_ >= deadline_)) return "limit";
+    if (data_ >= maxData_ || gaps_ >= maxGaps_) return "limit";
+    // One byte more, because a StreamSink has one in hand only after the last bytes of a run.
+    if (data_ > 0 && now_ >= deadline_) maxData_ = data_ + 1;
     run.length = std::min(run.length, maxData_ - data_);
     move(source, run);
     return nullptr;
@@ -123,7 +125,7 @@ class Pump {
   Breaker& breaker_;
   const Notify& notify_;
   const uint64_t stopAtGap_;
-  const uint64_t maxData_;
+  uint64_t maxData_;
   const uint64_t maxGaps_;
   const bool fill_;
   const bool passLastGap_;

@@ -5,9 +5,12 @@
 #include <netinet/in.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 
 #include <algorithm>
 #include <cerrno>
+#include <csignal>
+#include <fstream>
 
 #include "virt/failure.h"
 
@@ -23,6 +26,13 @@ uint64_t trafficMark(int socket) {
   }
   int unsent = 0;
   return ioctl(socket, SIOCOUTQ, &unsent) == 0 ? static_cast<uint64_t>(unsent) : 0;
+}
+
+// The program, such as ssh, that libvirt has started from this thread to carry its socket.
+Fd tunnelProcess() {
+  pid_t pid = 0;
+  std::ifstream("/proc/thread-self/children") >> pid;
+  return pid > 0 ? Fd(static_cast<int>(syscall(SYS_pidfd_open, pid, 0))) : Fd();
 }
 
 }  // namespace
@@ -44,12 +54,14 @@ void Breaker::attach(int socket) {
   if (!duplicate) throw Failure::system("dup", errno);
   std::lock_guard lock(mutex_);
   socket_ = std::move(duplicate);
+  tunnel_ = tunnelProcess();
   if (tripped_) cut();
 }
 
 void Breaker::detach() {
   std::lock_guard lock(mutex_);
   socket_ = Fd();
+  tunnel_ = Fd();
 }
 
 void Breaker::throwIfTripped() const {
@@ -98,6 +110,8 @@ void Breaker::cut() {
   linger reset{1, 0};
   setsockopt(socket_.get(), SOL_SOCKET, SO_LINGER, &reset, sizeof reset);
   shutdown(socket_.get(), SHUT_RDWR);
+  // At the socket's end libvirt waits for ssh's stderr to close, and ssh waits for the far side.
+  if (tunnel_) syscall(SYS_pidfd_send_signal, tunnel_.get(), SIGTERM, nullptr, 0);
 }
 
 }  // namespace virtstream

@@ -62,6 +62,7 @@ class Breaker {
   std::mutex mutex_;
   std::condition_variable changed_;
   Fd socket_;  // a duplicate: the original's number may be reused as soon as libvirt closes it
+  Fd tunnel_;
   std::optional<Value> answer_;
   bool shielded_ = false;
   std::atomic<bool> tripped_{false};

@@ -1,6 +1,9 @@
 #include "virt/connection.h"
 
+#include <dlfcn.h>
+
 #include <array>
+#include <cstdlib>
 #include <cstring>
 
 #include "loop/event_loop.h"
@@ -10,10 +13,20 @@ namespace {
 
 constexpr size_t kMaxCachedHandles = 64;
 
+// libvirt also logs warnings to stderr, as for a refused certificate, and has no public call to stop that.
+// Its private one is looked up by name, so its absence costs only the silence.
+void silenceWarnings() {
+  if (std::getenv("LIBVIRT_DEBUG") != nullptr || std::getenv("LIBVIRT_LOG_OUTPUTS") != nullptr) return;
+  constexpr int kErrorsOnly = 4;
+  auto* setPriority = reinterpret_cast<int (*)(int)>(dlsym(RTLD_DEFAULT, "virLogSetDefaultPriority"));
+  if (setPriority != nullptr) setPriority(kErrorsOnly);
+}
+
 void initializeLibvirt() {
   [[maybe_unused]] static const bool initialized = [] {
     if (virInitialize() < 0) throw lastLibvirtFailure(nullptr);
     virSetErrorFunc(nullptr, [](void*, virErrorPtr) {});  // a null function would mean "print to stderr"
+    silenceWarnings();
     loop::start();
     return true;
   }();
