@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { linkSync, readdirSync, statSync } from 'node:fs';
+import { linkSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { connect } from 'virtstream';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { ABORTED, expectFile, expectSameFile, rejection } from './support/check.js';
@@ -66,6 +66,19 @@ describe.each(LANES)('copyTo() on the %s lane', (lane) => {
     for (const target of [vol, await conn.volume(path), await box.conn.volume(`${path}.link`)]) {
       await expect(vol.copyTo(target, { lane })).rejects.toMatchObject({ code: 'ERR_SAME_VOLUME' });
     }
+    expectFile(path, holey);
+  });
+
+  test('refuses another name of the volume on a host whose files it cannot see', async () => {
+    const { path } = await box.volume(holey);
+    linkSync(path, `${path}.link`);
+    await box.pool.refresh();
+    const tunnel = box.file();
+    writeFileSync(tunnel, `#!/bin/sh\nexec nc -U '${box.sandbox.socket}'\n`, { mode: 0o755 });
+    const conn = await connect(`qemu+ext:///session?command=${tunnel}`);
+    onTestFinished(() => conn.close());
+    const copy = (await conn.volume(path)).copyTo(await conn.volume(`${path}.link`));
+    await expect(copy).rejects.toMatchObject({ code: 'ERR_SAME_VOLUME' });
     expectFile(path, holey);
   });
 

@@ -69,7 +69,7 @@ function forgetfulScript() {
   // A copy, because the repository may be out of an ordinary user's reach.
   const dir = publicFolder();
   cpSync(dist, join(dir, 'dist'), { recursive: true });
-  writeFileSync(join(dir, 'package.json'), '{ "type": "module" }');
+  cpSync(join(dist, '../package.json'), join(dir, 'package.json'));
   writeFileSync(
     join(dir, 'main.js'),
     `import { startSandbox } from './dist/testing/index.js';

@@ -7,14 +7,18 @@ const LARGEST = BigInt(Number.MAX_SAFE_INTEGER);
 
 /** virsh's scaled integers (`10M` and `10MiB` count in 1024s, `10MB` in 1000s, in any case), and `1.5 G`. */
 function scaled(text: string): bigint {
-  const [, whole, fraction = '', prefix, unit] = SIZE.exec(text.normalize('NFKC').trim()) ?? [];
+  const [, whole, fraction = '', prefix, unit] =
+    SIZE.exec(text.replace(/[！-～]/g, (wide) => wide.normalize('NFKC')).trim()) ?? [];
   // A comma marks thousands for some and decimals for others, and so may a point before three digits.
   if (whole === undefined || (fraction && !prefix)) {
     throw new InvalidArgumentError(`'${text}' is not a size such as 4096, 10M, 10MiB, 10MB or 1.5G.`);
   }
   const base = unit?.toLowerCase() === 'b' ? 1000n : 1024n;
   const power = prefix ? PREFIXES.indexOf(prefix.toLowerCase()) + 1 : 0;
-  return (BigInt(whole + fraction) * base ** BigInt(power)) / 10n ** BigInt(fraction.length);
+  const scale = 10n ** BigInt(fraction.length);
+  const exact = BigInt(whole + fraction) * base ** BigInt(power);
+  if (exact > 0n && exact < scale) throw new InvalidArgumentError(`'${text}' is less than one byte.`);
+  return exact / scale;
 }
 
 /** Reads a number of bytes. */

@@ -14,12 +14,15 @@ import { send } from './upload.js';
 
 /** Whether two volumes are one file, perhaps reached through another connection, pool or host. */
 async function isSameVolume(a: Job, b: Job): Promise<boolean> {
-  const [fileA, fileB] = await Promise.all([localStats(a), localStats(b)]);
-  if (fileA && fileB && a.volume.key !== b.volume.key)
-    return fileA.dev === fileB.dev && fileA.ino === fileB.ino;
-  if (a.volume.key !== b.volume.key) return false;
-  if (a.session.uri === b.session.uri) return true;
-  // Many hosts have a volume at the same path, but not with the same times to the nanosecond.
+  const isSameKey = a.volume.key === b.volume.key;
+  if (isSameKey && a.session.uri === b.session.uri) return true;
+  if (!isSameKey) {
+    const [fileA, fileB] = await Promise.all([localStats(a), localStats(b)]);
+    if (fileA && fileB) return fileA.dev === fileB.dev && fileA.ino === fileB.ino;
+    const { size } = await a.stat();
+    if (size === 0 || size !== (await b.stat()).size) return false;
+  }
+  // libvirt shows no inode. But two files do not have the same times to the nanosecond.
   const [before, other, after] = [await a.changeMark(), await b.changeMark(), await a.changeMark()];
   return other !== '' && (other === before || other === after);
 }

@@ -22,7 +22,13 @@ export function writeLost(job: Job, end: number): TransferError {
 export async function finishAndConfirm(job: Job, link: Link, end: number, size: number): Promise<void> {
   if (end > size) {
     await job.finish(link);
-    if ((await job.stat()).size < end) throw writeLost(job, end);
+    const now = (await job.stat()).size;
+    if (now < end) throw writeLost(job, end);
+    if (now > end)
+      throw new TransferError(
+        'ERR_VOLUME_CHANGED',
+        `something else has made volume ${job.volume.name} larger during the upload`,
+      );
     return;
   }
   const finishWith = async (stream: Link, byte: number) => {

@@ -26,10 +26,22 @@ test.each([
   expect(parseSize(text)).toBe(bytes);
 });
 
-test.each(['', 'M', '1,5G', '1,000', '1.000', '1e3', '0x10', '.G', '10X', '-1', '8P', '1E'])(
-  'the size "%s" is refused, and quoted',
-  (text) => expect(() => parseSize(text)).toThrow(`'${text}'`),
-);
+test.each([
+  '',
+  'M',
+  '1,5G',
+  '1,000',
+  '1.000',
+  '1e3',
+  '0x10',
+  '.G',
+  '2³⁰',
+  '0.0001k',
+  '10X',
+  '-1',
+  '8P',
+  '1E',
+])('the size "%s" is refused, and quoted', (text) => expect(() => parseSize(text)).toThrow(`'${text}'`));
 
 test.each(['0', '-1', '-5M', '18446744073709551615'])('the length %s sets no bound', (text) => {
   expect(parseLength(text)).toBe(Infinity);
