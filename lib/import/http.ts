@@ -4,6 +4,10 @@ import type { Settings } from '../transfer/settings.js';
 import { ignore, Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
 
+type WebSettings = Pick<Settings, 'retries' | 'stallTimeout'> & { unpack: boolean };
+
+/** No encoding, and those that the body's magic bytes give away. */
+const KNOWN_ENCODING = /^(identity|(x-)?gzip|zstd)?$/i;
 const MAX_REDIRECTS = 10;
 const REDIRECTS = [301, 302, 303, 307, 308];
 const PASSING_STATUSES = [408, 429, 500, 502, 503, 504];
@@ -63,13 +67,13 @@ export class WebSource {
   /** The Content-Length, once the first bytes have come. */
   length: number | undefined;
   readonly #url: URL;
-  readonly #settings: Pick<Settings, 'retries' | 'stallTimeout'>;
+  readonly #settings: WebSettings;
   readonly #scope: Scope;
   #request: ClientRequest | undefined;
   #validator: string | undefined;
   #received = 0;
 
-  constructor(url: URL, settings: Pick<Settings, 'retries' | 'stallTimeout'>, scope: Scope) {
+  constructor(url: URL, settings: WebSettings, scope: Scope) {
     this.#url = url;
     this.#settings = settings;
     this.#scope = scope;
@@ -123,6 +127,11 @@ export class WebSource {
       const reason = process.getBuiltinModule('node:http').STATUS_CODES[status ?? 0] ?? '';
       const error = new TransferError('ERR_HTTP_STATUS', `${shown(url)} answers ${status} ${reason}`.trim());
       throw Object.assign(error, { status });
+    }
+    const encoding = headers['content-encoding'] ?? '';
+    if (this.#settings.unpack && !encoding.split(',').every((each) => KNOWN_ENCODING.test(each.trim()))) {
+      const message = `${shown(url)} is sent with Content-Encoding ${JSON.stringify(encoding)}, which import cannot unpack`;
+      throw new TransferError('ERR_UNPACK_FAILED', message);
     }
     if (this.#received === 0) {
       this.length = lengthOf(response);

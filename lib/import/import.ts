@@ -5,7 +5,6 @@ import { Volume } from '../storage/volume.js';
 import { readVolumeXml, volumeName } from '../storage/volume-xml.js';
 import { abandon, guard } from '../transfer/chunks.js';
 import { type Job, type Place, promptly } from '../transfer/job.js';
-import { compare, lendPiece } from '../transfer/span.js';
 import { Transfer } from '../transfer/transfer.js';
 import { send } from '../transfer/upload.js';
 import type { Scope } from '../util/scope.js';
@@ -13,16 +12,30 @@ import { admit } from './formats.js';
 import { Intake, type Opened } from './intake.js';
 import { NewVolume } from './new-volume.js';
 import { importOptions } from './options.js';
+import { readHead, replaced, type Written } from './ownership.js';
 import type { ImageFormat, ImportResult } from './types.js';
 
 const BUSY_PAUSE_MS = 50;
 
 /** A file or a buffer is read a second time to be sent, and may have been given another header since. */
-async function checkHead(job: Job, head: Buffer): Promise<void> {
-  await compare(job, { offset: 0, start: 0, length: head.length }, lendPiece(head)).catch((error) => {
-    if (!hasCode(error, 'ERR_VERIFY_FAILED')) throw error;
-    throw new TransferError('ERR_SOURCE_CHANGED', "the source's header changed after it was checked");
-  });
+async function hasChanged({ origin, peek }: Opened, head: Buffer): Promise<boolean> {
+  if (!('seekable' in origin)) return false;
+  try {
+    await origin.seekable.checkUnchanged?.();
+    return !head.equals(await peek(head.length));
+  } catch (error) {
+    return hasCode(error, 'ERR_SOURCE_CHANGED');
+  }
+}
+
+/** The name may have passed to another volume while the upload wrote to the file that it had open. */
+async function checkResult(job: Job, opened: Opened, head: Buffer, expectedSize?: number): Promise<void> {
+  const { name } = job.volume;
+  const { size } = await job.stat();
+  if (size !== (expectedSize ?? size)) throw replaced(name, `it has ${size} bytes, not ${expectedSize}`);
+  if (head.equals(await readHead(job, head.length))) return;
+  if (!(await hasChanged(opened, head))) throw replaced(name, "its header is not the source's");
+  throw new TransferError('ERR_SOURCE_CHANGED', "the source's header changed after it was checked");
 }
 
 /** The daemon learns a file's format only by a refresh, which it refuses while it creates or opens any volume. */
@@ -54,19 +67,28 @@ async function run(
   const { stallTimeout } = settings;
   await new Transfer(scope, settings).queue(host);
   const intake = new Intake(scope, settings, rules);
-  const target = new NewVolume(host, pool, name);
+  const target = new NewVolume(host, pool, name, settings);
+  let written = async (): Promise<Written> => ({ most: 0, head: Buffer.alloc(0), isWhole: false });
 
-  const fill = async ({ origin, peek, length, sha256 }: Opened) => {
+  const fill = async (opened: Opened) => {
+    const { origin, peek, length, sha256 } = opened;
     const { format, head } = await admit(peek, rules);
     const place: Place = {
       host,
       volume: await promptly(scope, stallTimeout, (s) => target.create(length, s)),
     };
     const transfer = new Transfer(scope, { ...settings, length, sha256 });
+    let isWhole = false;
+    written = async () => ({
+      most: Math.max(length ?? 0, opened.taken?.() ?? 0),
+      head: (await hasChanged(opened, head)) ? Buffer.alloc(0) : head,
+      isWhole,
+    });
     await send(transfer, place, origin);
+    isWhole = true;
     await transfer.attempt(async (reach) => {
       const job = await reach(place);
-      if ('seekable' in origin) await checkHead(job, head);
+      await checkResult(job, opened, head, target.isFile ? (opened.taken?.() ?? length) : undefined);
       await announce(job, pool, format, stallTimeout);
     });
     return { volume: new Volume(host, pool, place.volume), format, ...transfer.meter.finish() };
@@ -78,12 +100,15 @@ async function run(
     return result;
   } catch (thrown) {
     const error = unshared(thrown);
-    const [removed] = await Promise.all([target.remove(error), intake.close()]);
+    const removal = target.remove(error, await written(), rules.allowBacking ?? false);
+    const [removed] = await Promise.all([removal, intake.close()]);
     if (error instanceof Error) {
       Reflect.deleteProperty(error, 'resumeAt'); // there is no volume to go on with
       if (!removed) Reflect.set(error, 'leftover', name);
     }
     throw error;
+  } finally {
+    target.release();
   }
 }
 

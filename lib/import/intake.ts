@@ -1,5 +1,6 @@
 import { type FileHandle, open, stat } from 'node:fs/promises';
 import { types } from 'node:util';
+import { TransferError } from '../errors.js';
 import { pathOf } from '../transfer/local-file.js';
 import { type Origin, openOrigin, type Seekable } from '../transfer/origin.js';
 import type { Settings } from '../transfer/settings.js';
@@ -17,6 +18,8 @@ export interface Opened {
   origin: Origin;
   peek: Peek;
   length: number | undefined;
+  /** For a stream, how many bytes the upload has taken. */
+  taken?: () => number;
   /** Set where the upload has yet to check it. */
   sha256?: string;
 }
@@ -63,7 +66,7 @@ export class Intake {
     const { length, sha256 } = this.#settings;
     const url = webUrlOf(given);
     if (url) {
-      const web = new WebSource(url, this.#settings, this.#scope);
+      const web = new WebSource(url, { ...this.#settings, unpack: this.#rules.unpack }, this.#scope);
       return this.#stream(web, () => length ?? web.length);
     }
 
@@ -100,11 +103,26 @@ export class Intake {
     const given = new Lookahead(piecesOf(chunks, this.#settings, this.#scope));
     const packing = packingOf(await given.peek(MAGIC_LENGTH));
     if (!packing || !this.#rules.unpack)
-      return { origin: { chunks: given.extents() }, peek: given.peek, length: length() };
+      return {
+        origin: { chunks: given.extents() },
+        peek: given.peek,
+        length: length(),
+        taken: () => given.given,
+      };
 
     const decoder = await startDecoder(packing);
     this.#closers.push(decoder.close);
     const image = new Lookahead(unpack(given.bytes(), decoder, this.#rules.maxUnpackedBytes, this.#scope));
-    return { origin: { chunks: image.extents() }, peek: image.peek, length: undefined };
+    const inner = packingOf(await image.peek(MAGIC_LENGTH));
+    if (inner) {
+      const message = `the source is packed twice, ${inner} inside ${packing}, and import unpacks only one layer`;
+      throw new TransferError('ERR_UNPACK_FAILED', message);
+    }
+    return {
+      origin: { chunks: image.extents() },
+      peek: image.peek,
+      length: undefined,
+      taken: () => image.given,
+    };
   }
 }

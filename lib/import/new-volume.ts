@@ -4,7 +4,10 @@ import type { Session } from '../connection/session.js';
 import { closedError, hasCode, LibvirtError, TransferError } from '../errors.js';
 import type { PoolRef, VolumeRef } from '../native/calls.js';
 import { volumeXml } from '../storage/volume-xml.js';
+import { Job } from '../transfer/job.js';
+import type { Settings } from '../transfer/settings.js';
 import { ignore, Scope } from '../util/scope.js';
+import { birthOf, mayHold, replaced, type Written } from './ownership.js';
 
 /** The pools whose volumes are files, which grow as they are written. */
 const FILE_POOL = /^\s*<pool type=.(dir|fs|netfs|vstorage)\b/;
@@ -15,6 +18,12 @@ const GIVE_UP_MS = 15_000;
 const AT_CLOSE_MS = 3000;
 const PAUSE_MS = 200;
 
+/**
+ * The running import of this thread that created a name last. Its first write wakes an earlier one, which then
+ * fails while the new volume is still empty and so looks like its own.
+ */
+const creators = new Map<string, NewVolume>();
+
 /** The volume that an import creates, and removes again if it fails. */
 export class NewVolume {
   readonly #host: Host;
@@ -23,14 +32,21 @@ export class NewVolume {
   /** Outlives a cancelled import: only the answer to the creation tells whose the volume is. */
   readonly #scope = new Scope();
   #creation: Promise<VolumeRef> | undefined;
-  #capacity = 0;
-  /** A fresh look at the pool's storage, just before the creation, showed nothing of that name. */
-  #wasFree = false;
+  readonly #settings: Settings;
+  #birth: string | undefined;
+  #isFile = false;
+  #isSuperseded = false;
 
-  constructor(host: Host, pool: PoolRef, name: string) {
+  constructor(host: Host, pool: PoolRef, name: string, settings: Settings) {
     this.#host = host;
     this.#pool = pool;
     this.#name = name;
+    this.#settings = settings;
+  }
+
+  /** Whether its size follows what is written. Known once it is created. */
+  get isFile(): boolean {
+    return this.#isFile;
   }
 
   /** Creates it, for an image of `length` bytes. */
@@ -41,38 +57,49 @@ export class NewVolume {
       const message = `volumes of pool ${pool.name} cannot grow, so it needs an unpacked source of known length`;
       throw new TransferError('ERR_LENGTH_REQUIRED', message);
     }
-    this.#capacity = holdsFiles ? 0 : (length ?? 0);
-    const refreshed = await host.longCall('virStoragePoolRefresh', { pool }, scope).then(
-      () => true,
-      (error) => (hasCode(error, 'VIR_ERR_INTERNAL_ERROR') ? false : Promise.reject(error)), // it is busy
-    );
+    this.#isFile = holdsFiles;
+    await host.longCall('virStoragePoolRefresh', { pool }, scope).catch((error) => {
+      if (!hasCode(error, 'VIR_ERR_INTERNAL_ERROR')) throw error; // that one means it is busy
+    });
     if (await this.#find(host.main, scope)) throw this.#exists();
-    this.#wasFree = refreshed;
 
     scope.throwIfCancelled();
-    const capacity = this.#capacity;
+    const capacity = holdsFiles ? 0 : (length ?? 0);
     const xml = volumeXml({ name, capacity, allocation: capacity, format: holdsFiles ? 'raw' : undefined });
     this.#creation = host
       .longCall('virStorageVolCreateXML', { pool, xml }, this.#scope)
       .then((made) => this.#ref(made));
-    return scope.race(this.#creation).catch((error) => {
+    const volume = await scope.race(this.#creation).catch((error) => {
       // The second is the daemon's answer to a file that it has not listed. It names the file's path.
       const isTaken =
         hasCode(error, 'VIR_ERR_STORAGE_VOL_EXIST') ||
         (hasCode(error, 'VIR_ERR_OPERATION_INVALID') && error.message.includes(`/${name}`));
       throw isTaken ? this.#exists(error) : error;
     });
+    this.#claim(`${pool.uuid} ${name}`);
+    this.#birth = birthOf(await host.call('virStorageVolGetXMLDesc', { volume }, scope));
+    return volume;
   }
 
-  /** Removes it, if it was created. Resolves to false if that is not certain soon; it is then tried a while longer. */
-  async remove(failure: unknown): Promise<boolean> {
-    if (!this.#creation) return true;
+  /**
+   * Removes it, if it was created and can still be this import's. Resolves to false if a volume stays, or if its
+   * removal is not certain soon; that is then tried a while longer.
+   */
+  async remove(failure: unknown, written: Written, mayBeUnreadable: boolean): Promise<boolean> {
+    // Once the volume has been missed, whatever has its name is a successor.
+    if (!this.#creation || hasCode(failure, 'VIR_ERR_NO_STORAGE_VOL')) return true;
+    const isOurs = async (job: Job) =>
+      !hasCode(failure, 'ERR_VOLUME_CHANGED') &&
+      this.#isOurs(job, written).catch((error) =>
+        // The daemon tells nothing of an image whose backing file it may not read.
+        mayBeUnreadable && hasCode(error, 'VIR_ERR_SYSTEM_ERROR') ? true : Promise.reject(error),
+      );
     const scope = this.#scope.timeout(GIVE_UP_MS, () => new Error('the daemon does not answer'));
     scope.defer(
       this.#host.lifetime.onCancel(() => scope.timeout(AT_CLOSE_MS, () => closedError('connection'))),
     );
     const removed = scope
-      .run(() => this.#remove(!hasCode(failure, 'ERR_STALLED')))
+      .run(() => this.#remove(!hasCode(failure, 'ERR_STALLED'), isOurs))
       .then(
         () => true,
         () => false,
@@ -82,23 +109,31 @@ export class NewVolume {
     return patience.run(() => patience.race(removed)).catch(() => false);
   }
 
-  async #remove(trustsLatest: boolean): Promise<void> {
+  /** Forgets the name, once the import has ended. */
+  release(): void {
+    for (const [key, creator] of creators) if (creator === this) creators.delete(key);
+  }
+
+  #claim(key: string): void {
+    const earlier = creators.get(key);
+    if (earlier) earlier.#isSuperseded = true;
+    creators.set(key, this);
+  }
+
+  async #remove(trustsLatest: boolean, isOurs: (job: Job) => Promise<boolean>): Promise<void> {
     const scope = this.#scope;
-    let created: VolumeRef | undefined;
-    try {
-      created = await this.#creation;
-    } catch (error) {
-      if (error instanceof LibvirtError) return; // refused, so whatever has the name is not this import's
-      await scope.sleep(PAUSE_MS); // the answer is lost, and the daemon may still be at work
-    }
+    // Without the answer, a volume of that name may as well be another import's.
+    const volume = await this.#creation?.catch((error) =>
+      error instanceof LibvirtError ? undefined : Promise.reject(error),
+    );
+    if (!volume) return; // refused, so whatever has the name is not this import's
     for (let borrows = trustsLatest; ; borrows = false) {
       let own: Session | undefined;
       try {
         if (!borrows || this.#host.latest.scope.cancelled) own = await this.#host.openSession(scope);
         const session = own ?? this.#host.latest;
-        const volume = created ?? (await this.#findUnanswered(session));
-        if (volume)
-          await whileBusy('volume', scope, () => session.call('virStorageVolDelete', { volume }, scope));
+        if (!(await this.#inspect(session, volume, isOurs))) throw replaced(this.#name, 'it is left alone');
+        await whileBusy('volume', scope, () => session.call('virStorageVolDelete', { volume }, scope));
         return;
       } catch (error) {
         if (hasCode(error, 'VIR_ERR_NO_STORAGE_VOL')) return;
@@ -110,13 +145,18 @@ export class NewVolume {
     }
   }
 
-  /** Without the creation's answer, a volume counts as this one only if its name was free and it is as asked for. */
-  async #findUnanswered(session: Session): Promise<VolumeRef | undefined> {
-    const volume = await this.#find(session, this.#scope);
-    if (!volume) return undefined;
-    const { capacity } = await session.call('virStorageVolGetInfoFlags', { volume, flags: 0 }, this.#scope);
-    if (this.#wasFree && capacity === this.#capacity) return volume;
-    throw this.#exists();
+  #inspect(session: Session, volume: VolumeRef, look: (job: Job) => Promise<boolean>): Promise<boolean> {
+    return new Scope(this.#scope).run((scope) => {
+      const job = new Job(session, scope, volume, { lane: this.#settings.lane, stallTimeout: 0 });
+      return look(job).finally(() => job.close());
+    });
+  }
+
+  async #isOurs(job: Job, written: Written): Promise<boolean> {
+    const { volume } = job;
+    if (this.#birth && birthOf(await job.call('virStorageVolGetXMLDesc', { volume })) !== this.#birth)
+      return false;
+    return (await mayHold(job, written, this.#isFile)) && !this.#isSuperseded;
   }
 
   #find(session: Session, scope: Scope): Promise<VolumeRef | undefined> {

@@ -39,6 +39,8 @@ export class Lookahead {
   #length = 0;
   /** What `peek` did not need of the last piece. */
   #rest: Uint8Array | undefined;
+  /** How many bytes `extents` has given. */
+  given = 0;
 
   constructor(pieces: Pieces) {
     this.#pieces = pieces;
@@ -65,12 +67,12 @@ export class Lookahead {
 
   /** Everything, from the start, as an upload takes it. */
   async *extents(): AsyncGenerator<Extent> {
-    let offset = 0;
     for await (const piece of this.#all()) {
+      const offset = this.given;
+      this.given += lengthOf(piece);
       yield typeof piece === 'number'
         ? { kind: 'hole', offset, length: piece }
         : { kind: 'data', offset, data: piece };
-      offset += lengthOf(piece);
     }
   }
 

@@ -1,10 +1,10 @@
-import { existsSync } from 'node:fs';
+import { existsSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { connect } from 'virtstream';
 import { expect, onTestFinished, test } from 'vitest';
 import { ABORTED, CLOSED, expectFile, rejection } from '../support/check.js';
-import { dense, MiB, sparse, writeImage } from '../support/data.js';
+import { bytesOf, dense, MiB, sparse, writeImage } from '../support/data.js';
 import { until, useSandbox } from '../support/fixture.js';
 import { PROGRAM, startWireProxy, TYPE } from '../support/wire-proxy.js';
 import { DISK, expectGone, expectRefused, IMAGE, sha256 } from './support.js';
@@ -23,14 +23,14 @@ async function behindProxy(hooks) {
 }
 
 /** Starts an import whose source falls silent, and waits until it writes. */
-async function startImport(pool, options) {
+async function startImport(pool, options, bytes = DISK) {
   const [name, source] = [box.name(), new PassThrough()];
-  source.write(DISK);
+  source.write(bytes);
   let failure;
   await new Promise(
     (onProgress) => (failure = rejection(pool.import(name, source, { ...options, onProgress }))),
   );
-  return { name, failure };
+  return { name, failure, source };
 }
 
 test('a volume that was there is kept, also one that the daemon has not seen', async () => {
@@ -75,7 +75,7 @@ test('a cancel during the creation removes the volume', async () => {
   expectGone(box, name);
 });
 
-test("the volume is removed although the creation's answer is lost", async () => {
+test("without the creation's answer nothing is removed", async () => {
   const name = box.name();
   const fromDaemon = (packet, link) => {
     if (!isCreation(packet)) return undefined;
@@ -83,8 +83,40 @@ test("the volume is removed although the creation's answer is lost", async () =>
     return null;
   };
   const { pool } = await behindProxy({ fromDaemon });
-  await expect(pool.import(name, DISK)).rejects.toMatchObject({ code: 'ERR_CONNECTION_LOST' });
-  await removed(name);
+  await expect(pool.import(name, DISK)).rejects.toMatchObject({
+    code: 'ERR_CONNECTION_LOST',
+    leftover: name,
+  });
+  expectFile(pathOf(name), sparse(0));
+});
+
+test.each([
+  ['larger', 2 * MiB],
+  ['smaller', MiB / 2],
+  ['equally large', MiB],
+])('a successor to the name that is %s is neither removed nor called the result', async (_how, size) => {
+  const other = Buffer.alloc(size, 7);
+  const importAgain = async (name) => {
+    await (await box.pool.volume(name)).delete();
+    await box.pool.import(name, other);
+  };
+  const replaceFile = (name) => {
+    writeFileSync(pathOf(`${name}.new`), other);
+    renameSync(pathOf(`${name}.new`), pathOf(name));
+  };
+  for (const [replace, error] of [
+    [importAgain, new Error('broken')],
+    [replaceFile, new Error('broken')],
+    [replaceFile],
+  ]) {
+    const { name, failure, source } = await startImport(box.pool, {}, bytesOf(dense(MiB)));
+    await until(() => expect(statSync(pathOf(name)).size).toBeGreaterThan(MiB / 2));
+    await replace(name);
+    if (error) source.destroy(error);
+    else source.end();
+    expect(await failure).toMatchObject({ leftover: name });
+    expectFile(pathOf(name), other);
+  }
 });
 
 test('after a lost connection the volume is removed over a new one', async () => {

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { brotliCompressSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { redirectTarget } from '../../lib/import/http.ts';
 import { ABORTED, rejection } from '../support/check.js';
@@ -28,6 +29,17 @@ test('a packed body needs no Content-Length, and its Content-Encoding is not app
   );
   await expectImported(box, url, DISK, { sha256: sha256(packed) });
   await expectImported(box, url, packed, { unpack: false });
+});
+
+test.each([
+  ['br', brotliCompressSync(DISK.subarray(0, 1000)), /Content-Encoding "br"/],
+  ['gzip', pack('gzip', pack('xz', DISK)), /xz inside gzip/],
+])('a body that would stay packed under Content-Encoding %s is refused', async (encoding, body, why) => {
+  const { url } = await serve((_request, response) =>
+    response.writeHead(200, { 'content-encoding': encoding }).end(body),
+  );
+  expect((await expectRefused(box, url, 'ERR_UNPACK_FAILED')).message).toMatch(why);
+  await expectImported(box, url, body, { unpack: false });
 });
 
 test('credentials follow redirects only within their origin', async () => {
