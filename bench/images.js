@@ -1,37 +1,72 @@
 import { createCipheriv } from 'node:crypto';
-import { open } from 'node:fs/promises';
-import { run } from './process.js';
+import { mkdir, open, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { interruption, run } from './process.js';
 
-const CHUNK_SIZE = 4 << 20;
+const BLOCK = 4096;
+const ZEROS = Buffer.alloc(4 << 20);
 
-/** Fills a file with incompressible bytes that depend on their position, the same on every run. */
-export async function writeDense(path, size) {
-  const keystream = createCipheriv('aes-128-ctr', Buffer.alloc(16, 1), Buffer.alloc(16));
-  const zeros = Buffer.alloc(CHUNK_SIZE);
+/** Gives incompressible bytes that never repeat, the same on every run with the same seed. */
+function noise(seed) {
+  const key = Buffer.alloc(16);
+  key.writeUInt32BE(seed);
+  const keystream = createCipheriv('aes-128-ctr', key, Buffer.alloc(16));
+  return (length) => keystream.update(ZEROS.subarray(0, length));
+}
+
+/** Writes `data` bytes of noise at the start of every `period`. The rest is holes, or written `zeros`. */
+async function writeStripes(path, { size, seed, period = size, data = period, zeros = false }) {
+  const next = noise(seed);
   const file = await open(path, 'w');
+  const fill = async (from, to, bytes) => {
+    for (let at = from, end = Math.min(to, size); at < end; ) {
+      interruption.signal.throwIfAborted();
+      const chunk = bytes(Math.min(end - at, ZEROS.length));
+      at += (await file.write(chunk, 0, chunk.length, at)).bytesWritten;
+    }
+  };
   try {
-    for (let left = size; left > 0; left -= CHUNK_SIZE) {
-      await file.writeFile(keystream.update(zeros.subarray(0, left)));
+    await file.truncate(size);
+    for (let at = 0; at < size; at += period) {
+      await fill(at, at + data, next);
+      if (zeros) await fill(at + data, at + period, (length) => ZEROS.subarray(0, length));
     }
   } finally {
     await file.close();
   }
 }
 
-/** Reads a file through, which leaves it in the page cache. */
-export async function warm(path) {
-  const buffer = Buffer.allocUnsafe(CHUNK_SIZE);
-  const file = await open(path);
-  try {
-    while ((await file.read(buffer, 0, CHUNK_SIZE)).bytesRead > 0);
-  } finally {
-    await file.close();
+/** A file system that is a third full, of files from 1 KiB to 4 MiB. */
+async function writeExt4(path, { size, seed }) {
+  const tree = `${path}.tree`;
+  const next = noise(seed);
+  for (let index = 0, left = Math.floor(size / 3); left > 0; index++) {
+    const folder = join(tree, String(index % 32));
+    const length = Math.min(left, 2 ** (10 + (index % 13)) - (index % 1000));
+    await mkdir(folder, { recursive: true });
+    await writeFile(join(folder, String(index)), next(length));
+    left -= length;
   }
+  const raw = `${path}.raw`;
+  const mkfs = ['mkfs.ext4', '-q', '-F', '-d', tree, raw, `${size / 1024}k`];
+  await run(['env', `PATH=${process.env.PATH}:/usr/sbin:/sbin`, ...mkfs]);
+  // mkfs leaves unwritten extents, which count as holes only until something reads them.
+  await run(['cp', '--sparse=always', raw, path]);
+  await Promise.all([rm(tree, { recursive: true }), rm(raw)]);
 }
 
-/** Rejects unless the two files have the same length and bytes. */
-export async function assertSame(expected, actual) {
-  await run(['cmp', expected, actual]).catch((error) => {
-    throw new Error(`wrong output: ${(error.stdout || error.stderr || error.message).trim()}`);
-  });
-}
+const blocks = (bytes) => Math.ceil(bytes / BLOCK) * BLOCK;
+
+/** The kinds of image. Each is written by `(path, { size, seed })`. */
+export const IMAGES = {
+  dense: writeStripes,
+  // 64 MiB in 1 TiB, as 64 runs.
+  vast: (path, shape) =>
+    writeStripes(path, { ...shape, period: blocks(shape.size / 64), data: blocks(shape.size / 2 ** 20) }),
+  zeros: (path, shape) => {
+    const data = Math.min(1 << 20, blocks(shape.size / 100));
+    return writeStripes(path, { ...shape, period: 10 * data, data, zeros: true });
+  },
+  runs: (path, shape) => writeStripes(path, { ...shape, period: 8 * BLOCK, data: BLOCK }),
+  ext4: writeExt4,
+};

@@ -32,10 +32,12 @@ async function clangTidy() {
   return clean;
 }
 
+const cSources = () => ['native', 'bench', 'test'].flatMap((folder) => filesIn(folder, /\.(c|cc|h)$/));
+
 const CHECKS = {
   biome: () => attempt([tool('biome'), 'check', '--error-on-warnings']),
   tsc: () => attempt([tool('tsc'), '--noEmit']),
-  'clang-format': () => attempt(['clang-format', '--dry-run', '--Werror', ...filesIn('native', /\.(cc|h)$/)]),
+  'clang-format': () => attempt(['clang-format', '--dry-run', '--Werror', ...cSources()]),
   'clang-tidy': clangTidy,
 };
 

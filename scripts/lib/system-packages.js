@@ -47,6 +47,15 @@ const test = {
 const bench = {
   ...demo,
   'libvirt-clients': command('virsh'),
+  'python3-libvirt': check(
+    existsSync('/usr/bin/python3') ? '/usr/bin/python3' : 'python3',
+    '-c',
+    'import libvirt',
+  ),
+  'libsys-virt-perl': check('perl', '-MSys::Virt', '-e', '1'),
+  perl: check('perl', '-MJSON::PP', '-MTime::HiRes', '-e', '1'),
+  'gnutls-bin': command('certtool'),
+  e2fsprogs: () => hasCommand('mkfs.ext4') || existsSync('/sbin/mkfs.ext4'),
 };
 const lint = {
   ...build,

@@ -1,0 +1,43 @@
+import { readFileSync } from 'node:fs';
+import { availableParallelism, cpus, release, totalmem } from 'node:os';
+import { connect } from 'virtstream';
+import { python } from './contenders.js';
+import { run } from './process.js';
+import { sum } from './statistics.js';
+import { here } from './tools.js';
+
+/** The hardware and versions that the figures belong to. */
+export async function describeMachine({ host, scratch }) {
+  const ask = (...command) => run(command).catch(() => 'unknown');
+  const conn = await connect(host.uris.default);
+  const daemon = await conn.version().finally(() => conn.close());
+  return {
+    cpu: cpus()[0]?.model ?? 'an unknown CPU',
+    cores: availableParallelism(),
+    memory: totalmem(),
+    fileSystem: await ask('findmnt', '--first-only', '--noheadings', '--output=FSTYPE', '--target', scratch),
+    versions: {
+      virtstream: JSON.parse(readFileSync(here('../package.json'), 'utf8')).version,
+      Linux: release(),
+      Node: process.versions.node,
+      libvirtd: daemon,
+      virsh: await ask('virsh', '--version'),
+      'libvirt-python': await ask(
+        python,
+        '-c',
+        'from importlib.metadata import version; print(version("libvirt-python"))',
+      ),
+      'Sys::Virt': await ask('perl', '-MSys::Virt', '-e', 'print $Sys::Virt::VERSION'),
+    },
+  };
+}
+
+/** Returns a function that gives the share of CPU time that the hypervisor has withheld since now. */
+export function watchSteal() {
+  const ticks = () => readFileSync('/proc/stat', 'utf8').split(/\s+/, 9).slice(1).map(Number);
+  const before = ticks();
+  return () => {
+    const spent = ticks().map((value, index) => value - before[index]);
+    return spent[7] / (sum(spent) || 1);
+  };
+}
