@@ -57,9 +57,10 @@ function conditions({ machine, steal, seconds, ownHost }) {
 }
 
 function* remarks(results) {
-  for (const { name, rounds, plannedRounds, rows } of results) {
-    if (rounds < plannedRounds)
-      yield `- ${name}: the time budget allowed ${rounds} of ${plannedRounds} rounds.`;
+  const cut = results.filter(({ rounds, plannedRounds }) => rounds < plannedRounds);
+  if (cut.length > 0)
+    yield `- The time budget dropped later rounds of ${cut.length} of the ${results.length} cases: see Runs.`;
+  for (const { name, rows } of results) {
     for (const row of rows) if (row.problem) yield `- ${name}: ${row.name} is not ranked (${row.problem}).`;
   }
   if (results.some(({ workload, rows }) => workload === 'large' && rows.length === 2)) {

@@ -27,7 +27,7 @@ export async function* runCases(cases, site, options) {
     }
 
     if (contenders.length > 0) {
-      const deadline = performance.now() + (end - performance.now()) * share;
+      const deadline = spec.weight === 0 ? Infinity : performance.now() + (end - performance.now()) * share;
       const outcome = await runRounds({ job, contenders, rounds: options.rounds ?? spec.rounds, deadline });
       const { id, workload, name, direction, via, size, count } = spec;
       results.set(id, {

@@ -17,6 +17,8 @@ import { formatBytes } from '../dist/cli/progress.js';
 
 const [MiB, GiB, TiB] = [2 ** 20, 2 ** 30, 2 ** 40];
 
+const sizeName = (bytes) => formatBytes(bytes).replace('.0 ', ' ');
+
 const DEFAULTS = {
   image: 'dense',
   count: 1,
@@ -28,7 +30,7 @@ const DEFAULTS = {
   parallel: false,
 };
 
-/** Every case, with its sizes multiplied by `scale`. A case's `weight` is its share of the time budget. */
+/** Every case, with its sizes multiplied by `scale`. A case's `weight` is its share of the time budget; 0 is exempt. */
 export function listCases(scale) {
   const scaled = (bytes, least = 64 << 10) =>
     Math.max(least, Math.round((bytes * scale) / 2 ** 15) * 2 ** 15);
@@ -42,7 +44,7 @@ export function listCases(scale) {
     { id: 'large', title: '% dense', size: 10 * whole, rounds: 1, weight: 10, duelAfter: 'dense' },
     {
       id: 'vast',
-      title: `% with ${formatBytes(Math.max(vast / 2 ** 14, 64 * 4096))} of data`,
+      title: `% with ${sizeName(Math.max(vast / 2 ** 14, 64 * 4096))} of data`,
       size: vast,
       image: 'vast',
       sparse: true,
@@ -65,7 +67,7 @@ export function listCases(scale) {
     { id: 'hosts', title: '% host to host', size: half, directions: ['copy'], weight: 5 },
     { id: 'tcp', title: '% over TCP', size: half, transport: 'tcp', weight: 4, ceiling: true },
     { id: 'tls', title: '% over TLS', size: half, transport: 'tls', weight: 4 },
-    { id: 'start', title: 'Start-up: one byte', size: 1, directions: ['download'], rounds: 11, weight: 1 },
+    { id: 'start', title: 'Start-up: one byte', size: 1, directions: ['download'], rounds: 11, weight: 0 },
   ];
   return workloads.flatMap((workload) => {
     const { id, title, directions, ...rest } = { ...DEFAULTS, ...workload };
@@ -73,7 +75,7 @@ export function listCases(scale) {
       ...rest,
       id: `${id}-${direction}`,
       workload: id,
-      name: `${title.replace('%', formatBytes(rest.size))}, ${direction}`,
+      name: `${title.replace('%', sizeName(rest.size))}, ${direction}`,
       direction,
     }));
   });

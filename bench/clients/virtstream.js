@@ -1,7 +1,9 @@
 // Does one task (see workloads.js) with the library's default options: virtstream.js TASK_JSON LANE
 import { closeSync, createReadStream, createWriteStream, ftruncateSync, openSync, writeSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { pipeline } from 'node:stream/promises';
+import { fileURLToPath } from 'node:url';
 import { connect } from 'virtstream';
 
 const task = JSON.parse(process.argv[2]);
@@ -38,6 +40,9 @@ const move = {
     pipeline(vol.createReadStream(options), createWriteStream(file, buffering)),
   'copy file': copy,
 }[`${task.direction} ${task.via}`];
+
+// The peers load libvirt.so as they start. The library would leave that to the first connect().
+createRequire(import.meta.url)('node-gyp-build')(fileURLToPath(new URL('../..', import.meta.url)));
 
 const now = () => Number(process.hrtime.bigint()) / 1e9;
 const delay = monitorEventLoopDelay({ resolution: RESOLUTION_MS });
