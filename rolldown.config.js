@@ -1,14 +1,21 @@
 // Joins lib/ into a few files: loading its modules one by one would double the time of an import.
 // tsc checks the types and writes the declarations.
-export default {
-  // The benchmark reads sizes as the command does.
-  input: Object.fromEntries(
-    ['index', 'cli/main', 'cli/numbers', 'cli/progress', 'testing/index', 'testing/supervisor'].map(
-      (name) => [name, `lib/${name}.ts`],
-    ),
-  ),
-  platform: 'node',
-  external: (id) => !/^(\.|\/|lib\/)/.test(id),
-  preserveEntrySignatures: 'strict',
-  output: { dir: 'dist', chunkFileNames: 'chunks/[name].js', minifyInternalExports: false },
-};
+const shared = { platform: 'node', external: (id) => !/^(\.|\/|lib\/)/.test(id) };
+
+// The benchmark reads and prints sizes as the command does.
+const entries = ['index', 'cli/numbers', 'cli/progress', 'testing/index', 'testing/supervisor'];
+
+export default [
+  {
+    ...shared,
+    input: Object.fromEntries(entries.map((name) => [name, `lib/${name}.ts`])),
+    preserveEntrySignatures: 'strict',
+    output: { dir: 'dist', chunkFileNames: 'chunks/[name].js', minifyInternalExports: false },
+  },
+  // The command is one CommonJS file, which spares it the start of Node's module loader.
+  {
+    ...shared,
+    input: 'lib/cli/main.ts',
+    output: { file: 'dist/cli/main.cjs', format: 'cjs', codeSplitting: false, comments: false },
+  },
+];

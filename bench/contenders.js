@@ -80,7 +80,7 @@ export const startContenders = [
     }) => [
       [
         process.execPath,
-        here('../dist/cli/main.js'),
+        here('../dist/cli/main.cjs'),
         '-q',
         '-c',
         uri,

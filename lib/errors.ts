@@ -5,7 +5,7 @@ export class VirtstreamError extends Error {
   readonly code: string;
   /** After a failed upload or copy: how many bytes of the source are confirmed. Pass it as `resumeAt` to go on. */
   declare resumeAt?: number;
-  /** After a failed import: the name of its volume, if that could not be removed in time. */
+  /** After a failed import: the name of a volume that is left, because it is not surely gone or not surely its own. */
   declare leftover?: string;
   /** With `ERR_HTTP_STATUS`: the server's status code. */
   declare status?: number;

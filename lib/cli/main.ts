@@ -33,12 +33,12 @@ function report(error: unknown): number {
   return FAILURE;
 }
 
-try {
-  await buildProgram(verbs, interrupt.signal).parseAsync();
-} catch (error) {
+function fail(error: unknown): void {
   process.exitCode = report(error);
   const hint = hints.get(error as object);
   if (hint) process.stderr.write(hint);
   // A pipe that nobody serves must not keep a transfer that has failed alive.
   if (!(error instanceof CommanderError)) process.exit();
 }
+
+buildProgram(verbs, interrupt.signal).parseAsync().catch(fail);

@@ -1,3 +1,4 @@
+import { isatty } from 'node:tty';
 import { connect } from '../index.js';
 import type { Flags } from './flags.js';
 import { resumeHint } from './resume-hint.js';
@@ -8,7 +9,7 @@ import { hints, type Verb } from './verb.js';
 export async function runVerb(verb: Verb, flags: Flags, signal: AbortSignal): Promise<void> {
   const { VIRSH_DEFAULT_CONNECT_URI, LIBVIRT_DEFAULT_URI, TERM } = process.env;
   const uri = flags.connect || VIRSH_DEFAULT_CONNECT_URI || LIBVIRT_DEFAULT_URI || undefined;
-  const watched = !flags.quiet && process.stderr.isTTY && TERM !== 'dumb';
+  const watched = !flags.quiet && isatty(2) && TERM !== 'dumb';
 
   const [connection, { run }, display] = await Promise.all([
     connect(uri, { signal }),

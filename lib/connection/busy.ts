@@ -1,4 +1,5 @@
 import { LibvirtError } from '../errors.js';
+import { now } from '../util/clock.js';
 import type { Scope } from '../util/scope.js';
 
 const PATIENCE_MS = 1500;
@@ -15,14 +16,14 @@ export async function whileBusy<T>(
   call: () => Promise<T>,
 ): Promise<T> {
   const code = what === 'volume' ? 'VIR_ERR_OPERATION_INVALID' : 'VIR_ERR_INTERNAL_ERROR';
-  const deadline = performance.now() + PATIENCE_MS;
+  const deadline = now() + PATIENCE_MS;
   for (let pause = 1; ; pause = Math.min(pause * 2, 50)) {
     try {
       return await call();
     } catch (error) {
       const busy =
         error instanceof LibvirtError && error.code === code && error.domain === 'VIR_FROM_STORAGE';
-      if (!busy || performance.now() > deadline) throw error;
+      if (!busy || now() > deadline) throw error;
     }
     await scope.sleep(pause * (0.5 + Math.random()));
   }

@@ -16,7 +16,7 @@ export interface Lease {
   reused: boolean;
 }
 
-const MAX_IDLE = 4;
+const MAX_IDLE = 8;
 const IDLE_MS = 5000;
 /** Below sshd's MaxStartups (10) and libvirtd's max_anonymous_clients (20). */
 const MAX_DIALLING = 8;

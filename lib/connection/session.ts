@@ -29,6 +29,8 @@ export class Session {
   readonly pool: LinkPool;
   /** False once the daemon has refused a sparse stream for that pool. */
   readonly sparsePools = new Map<string, boolean>();
+  /** How many downloads to files run now. They share the connections that it takes to keep the daemon busy. */
+  downloads = 0;
   #resolveClosed!: (reason: Promise<CloseReason>) => void;
 
   private constructor(

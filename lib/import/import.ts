@@ -7,6 +7,7 @@ import { abandon, guard } from '../transfer/chunks.js';
 import { type Job, type Place, promptly } from '../transfer/job.js';
 import { Transfer } from '../transfer/transfer.js';
 import { send } from '../transfer/upload.js';
+import { now } from '../util/clock.js';
 import type { Scope } from '../util/scope.js';
 import { admit } from './formats.js';
 import { Intake, type Opened } from './intake.js';
@@ -31,7 +32,7 @@ async function hasChanged({ origin, peek }: Opened, head: Buffer): Promise<boole
 /** The name may have passed to another volume while the upload wrote to the file that it had open. */
 async function checkResult(job: Job, opened: Opened, head: Buffer, expectedSize?: number): Promise<void> {
   const { name } = job.volume;
-  const { size } = await job.stat();
+  const size = await job.size();
   if (size !== (expectedSize ?? size)) throw replaced(name, `it has ${size} bytes, not ${expectedSize}`);
   if (head.equals(await readHead(job, head.length))) return;
   if (!(await hasChanged(opened, head))) throw replaced(name, "its header is not the source's");
@@ -40,7 +41,7 @@ async function checkResult(job: Job, opened: Opened, head: Buffer, expectedSize?
 
 /** The daemon learns a file's format only by a refresh, which it refuses while it creates or opens any volume. */
 async function announce(job: Job, pool: PoolRef, format: ImageFormat, stallTimeout: number): Promise<void> {
-  const deadline = performance.now() + (stallTimeout || Infinity);
+  const deadline = now() + (stallTimeout || Infinity);
   for (let refreshed = false; ; ) {
     // This also fails for a volume that the daemon cannot use, such as one whose backing file it may not read.
     const xml = await job.call('virStorageVolGetXMLDesc', { volume: job.volume });
@@ -49,7 +50,7 @@ async function announce(job: Job, pool: PoolRef, format: ImageFormat, stallTimeo
       await job.call('virStoragePoolRefresh', { pool });
       refreshed = true;
     } catch (error) {
-      if (!hasCode(error, 'VIR_ERR_INTERNAL_ERROR') || performance.now() > deadline) throw error;
+      if (!hasCode(error, 'VIR_ERR_INTERNAL_ERROR') || now() > deadline) throw error;
       await job.scope.sleep(BUSY_PAUSE_MS);
     }
   }

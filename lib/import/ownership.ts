@@ -35,7 +35,7 @@ export async function readHead(job: Job, length: number): Promise<Buffer> {
 
 /** Whether the volume can be the result of `written`. A block volume has its old data until it is written. */
 export async function mayHold(job: Job, { most, head, isWhole }: Written, isFile: boolean): Promise<boolean> {
-  const { size } = await job.stat();
+  const size = await job.size();
   if (isFile && size > most) return false;
   if (isWhole) return (await readHead(job, head.length)).equals(head);
   if (!isFile) return true;

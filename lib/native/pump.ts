@@ -51,6 +51,8 @@ export interface Counts {
 export interface Moved extends Counts {
   stop: 'end' | 'gap' | 'limit';
   gap: number;
+  /** How many gaps it passed. */
+  gaps: number;
   paidUntil: number;
 }
 

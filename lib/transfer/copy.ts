@@ -19,8 +19,8 @@ async function isSameVolume(a: Job, b: Job): Promise<boolean> {
   if (!isSameKey) {
     const [fileA, fileB] = await Promise.all([localStats(a), localStats(b)]);
     if (fileA && fileB) return fileA.dev === fileB.dev && fileA.ino === fileB.ino;
-    const { size } = await a.stat();
-    if (size === 0 || size !== (await b.stat()).size) return false;
+    const size = await a.size();
+    if (size === 0 || size !== (await b.size())) return false;
   }
   // libvirt shows no inode. But two files do not have the same times to the nanosecond.
   const [before, other, after] = [await a.changeMark(), await b.changeMark(), await a.changeMark()];

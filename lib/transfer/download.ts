@@ -1,6 +1,5 @@
 import { constants } from 'node:fs';
-import { type FileHandle, open, stat } from 'node:fs/promises';
-import { hasCode } from '../errors.js';
+import { type FileHandle, open } from 'node:fs/promises';
 import { addon } from '../native/link.js';
 import * as check from '../util/validate.js';
 import { pieceOf } from './chunks.js';
@@ -49,16 +48,12 @@ function refuseResume({ settings }: Transfer): void {
   if (settings.resume) throw check.wrongValue('resume', 'needs the path of a regular file as the target');
 }
 
-async function pathTarget(path: string, transfer: Transfer): Promise<Target> {
-  const stats = await stat(path).catch((error) => {
-    if (!hasCode(error, 'ENOENT') || path.endsWith('/')) throw error;
-    return undefined;
-  });
+async function pathTarget(given: string, transfer: Transfer): Promise<Target> {
+  const { path, stats } = await followLinks(given);
   if (!stats || stats.isFile()) {
-    const real = await followLinks(path);
     return transfer.settings.resume
-      ? ResumableFile.open(real, stats, transfer.meter)
-      : PartialFile.create(real, stats);
+      ? ResumableFile.open(path, stats, transfer.meter)
+      : PartialFile.create(path, stats);
   }
   refuseResume(transfer);
   if (stats.isFIFO()) return pipeOutlet(path, transfer);

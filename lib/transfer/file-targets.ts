@@ -1,7 +1,7 @@
 import { constants, type Stats } from 'node:fs';
-import { type FileHandle, open, readlink, realpath, rename, rm } from 'node:fs/promises';
-import { basename, dirname, isAbsolute, join } from 'node:path';
-import { TransferError } from '../errors.js';
+import { type FileHandle, lstat, open, readlink, rename, rm, stat } from 'node:fs/promises';
+import { basename, dirname, isAbsolute } from 'node:path';
+import { hasCode, TransferError } from '../errors.js';
 import { ignore } from '../util/scope.js';
 import type { Job } from './job.js';
 import { refuseVolumeItself, sizeOf } from './local-file.js';
@@ -49,20 +49,25 @@ export function inPlace(handle: FileHandle, stats: Stats, close: () => Promise<v
   };
 }
 
-/** The file that writing to `path` would write to, also through a link that leads nowhere yet. */
-export async function followLinks(path: string): Promise<string> {
-  // Not path.resolve(): it folds ".." as text, which is wrong behind a link.
-  const folder = await realpath(dirname(path));
-  const target = await readlink(path).catch(ignore);
-  if (target === undefined) return join(folder, basename(path));
-  return followLinks(isAbsolute(target) ? target : `${folder}/${target}`);
+/** The absolute path that writing to `path` would write to, through any links, and what is there now. */
+export async function followLinks(given: string): Promise<{ path: string; stats: Stats | undefined }> {
+  // Not path.resolve() or join(): they fold ".." as text, which is wrong behind a link.
+  const path = isAbsolute(given) ? given : `${process.cwd()}/${given}`;
+  const absent = (error: unknown) =>
+    hasCode(error, 'ENOENT') && !path.endsWith('/') ? undefined : Promise.reject(error);
+  const own = await lstat(path).catch(absent);
+  if (!own?.isSymbolicLink()) return { path, stats: own };
+  const stats = await stat(path).catch(absent);
+  if (stats && !stats.isFile()) return { path, stats }; // /dev/stdout may lead to a pipe, which has no path
+  const target = await readlink(path);
+  return followLinks(isAbsolute(target) ? target : `${dirname(path)}/${target}`);
 }
 
 /** `path` with a suffix, its name shortened if the file system's limit of 255 bytes asks for that. */
 export function beside(path: string, suffix: string): string {
   const characters = [...basename(path)];
   while (Buffer.byteLength(characters.join('') + suffix) > 255) characters.pop();
-  return join(dirname(path), characters.join('') + suffix);
+  return `${dirname(path)}/${characters.join('')}${suffix}`;
 }
 
 /** A file that is written beside its path and renamed when whole. */

@@ -72,26 +72,28 @@ export class Job extends Borrower {
     return promptly(this.scope, this.#settings.stallTimeout, (scope) => this.session.call(name, args, scope));
   }
 
-  /** The volume's size in a stream, as it is now, and whether libvirt calls it a file. */
-  async stat(): Promise<{ size: number; isFile: boolean }> {
-    const info = await this.call('virStorageVolGetInfoFlags', { volume: this.volume, flags: GET_PHYSICAL });
-    return { size: info.allocation, isFile: info.type === FILE_VOLUME };
+  /** The volume's size in a stream, as it is now. */
+  async size(): Promise<number> {
+    return (await this.#info(GET_PHYSICAL)).allocation;
   }
 
   /**
-   * Whether the volume is a regular file, which can grow and have holes. A directory pool calls a device
-   * node a file too; only a device refuses a seek past its end.
+   * Its size, and whether it is a regular file, which can grow and have holes. A directory pool calls a
+   * device node a file too; only a device refuses a seek past its end.
    */
-  async isRegularFile({ size, isFile }: { size: number; isFile: boolean }): Promise<boolean> {
-    if (!isFile || size === 0 || size % 512 !== 0) return isFile;
-    const { allocation } = await this.call('virStorageVolGetInfoFlags', { volume: this.volume, flags: 0 });
-    if (allocation !== size) return true;
+  async inspect(): Promise<{ size: number; isFile: boolean }> {
+    const [{ allocation: size, type }, { allocation }] = await Promise.all([
+      this.#info(GET_PHYSICAL),
+      this.#info(0),
+    ]);
+    if (type !== FILE_VOLUME || size === 0 || size % 512 !== 0 || allocation !== size)
+      return { size, isFile: type === FILE_VOLUME };
     try {
       await this.byteAt(size + 1);
-      return true;
+      return { size, isFile: true };
     } catch (error) {
       if (error instanceof LibvirtError && error.code === 'VIR_ERR_SYSTEM_ERROR' && error.int1 === EINVAL)
-        return false;
+        return { size, isFile: false };
       throw error;
     }
   }
@@ -124,6 +126,10 @@ export class Job extends Borrower {
     const { data } = await link.pump({ link: link.handle }, { bytes });
     this.release(link);
     return data === 1 ? bytes[0] : undefined;
+  }
+
+  #info(flags: number): Promise<Result<'virStorageVolGetInfoFlags'>> {
+    return this.call('virStorageVolGetInfoFlags', { volume: this.volume, flags });
   }
 
   async #open(link: Link, request: StreamRequest, scope: Scope): Promise<void> {

@@ -1,5 +1,6 @@
 import type { Lane } from '../connection/link-pool.js';
 import type { Counts, Pace } from '../native/pump.js';
+import { now } from '../util/clock.js';
 import type { Scope } from '../util/scope.js';
 import type { Settings } from './settings.js';
 import type { Progress, TransferResult } from './types.js';
@@ -17,7 +18,7 @@ export class Meter {
   readonly pace: Pace | undefined;
   readonly #scope: Scope;
   readonly #onProgress: ((progress: Progress) => void) | undefined;
-  readonly #started = performance.now();
+  readonly #started = now();
   readonly #samples = [{ time: this.#started, data: 0 }];
   #reported = { time: -Infinity, bytes: 0 };
 
@@ -37,7 +38,7 @@ export class Meter {
     if (!this.#onProgress || this.#scope.cancelled) return;
     const { time, bytes } = this.#reported;
     // Only the last report says that all is done.
-    if (performance.now() - time < REPORT_MS || this.bytes <= bytes || this.bytes === this.total) return;
+    if (now() - time < REPORT_MS || this.bytes <= bytes || this.bytes === this.total) return;
     try {
       this.#report();
     } catch (error) {
@@ -61,7 +62,7 @@ export class Meter {
     return {
       ...this.#counted(),
       ...(this.resumed !== undefined && { resumedBytes: this.resumed }),
-      seconds: (performance.now() - this.#started) / 1000,
+      seconds: (now() - this.#started) / 1000,
       lane: this.lane ?? 'library',
     };
   }
@@ -72,15 +73,15 @@ export class Meter {
   }
 
   #report(): void {
-    const now = { time: performance.now(), data: this.counts.data };
-    this.#samples.push(now);
-    while (now.time - (this.#samples[1] ?? now).time > RATE_WINDOW_MS) this.#samples.shift();
-    const first = this.#samples[0] ?? now;
+    const last = { time: now(), data: this.counts.data };
+    this.#samples.push(last);
+    while (last.time - (this.#samples[1] ?? last).time > RATE_WINDOW_MS) this.#samples.shift();
+    const first = this.#samples[0] ?? last;
     const bytesPerSecond = Math.max(
       0,
-      Math.round(((now.data - first.data) * 1000) / (now.time - first.time)) || 0,
+      Math.round(((last.data - first.data) * 1000) / (last.time - first.time)) || 0,
     );
-    this.#reported = { time: now.time, bytes: this.bytes };
+    this.#reported = { time: last.time, bytes: this.bytes };
     this.#onProgress?.({ ...this.#counted(), total: this.total, bytesPerSecond });
   }
 }

@@ -26,7 +26,7 @@ export class RawDownload {
 
   static async open(job: Job, settings: Settings): Promise<RawDownload> {
     const { offset, sparse = false } = settings;
-    const length = lengthWithin((await job.stat()).size, settings);
+    const length = lengthWithin(await job.size(), settings);
     const link = length > 0 ? await job.open({ upload: false, offset, length, sparse }) : undefined;
     job.lane ??= job.session.pool.laneFor(settings.lane);
     return new RawDownload(job, link, offset, offset + length);

@@ -1,7 +1,9 @@
 import { setImmediate } from 'node:timers/promises';
-import { ignore } from '../util/scope.js';
+import type { Pace } from '../native/pump.js';
+import { readAhead } from '../util/read-ahead.js';
+import { lengthOf, pieceOf } from './chunks.js';
 import { Inbox } from './inbox.js';
-import type { Place } from './job.js';
+import type { Job, Place } from './job.js';
 import { MIN_DOWNLOAD_ZEROS, ReadRange } from './read-range.js';
 import { volumeShrank } from './span.js';
 import type { Transfer } from './transfer.js';
@@ -10,6 +12,11 @@ import type { Extent } from './types.js';
 const BUFFER = 1 << 20;
 /** On a slow link, a buffer is handed over part full after this long. */
 const MAX_DELAY_MS = 100;
+/** One stream leaves the daemon idle half the time, so a large range comes in stripes, several at once. */
+const STRIPE = 4 * BUFFER;
+const STRIPES_AT_ONCE = 3;
+/** What an extent weighs besides its bytes. */
+const OVERHEAD = 4096;
 
 /** What to read, and how. With `counted`, it is the transfer's own data, which its meter follows. */
 export interface ExtentRequest {
@@ -20,59 +27,88 @@ export interface ExtentRequest {
   counted?: boolean;
 }
 
-/** Gives `emit` a range's extents in order, and reads one ahead meanwhile. Their bytes are its own for good. */
+/** The extents from `offset` to `end`, through one stream. */
+async function* fetchStripe(
+  job: Job,
+  request: ExtentRequest,
+  offset: number,
+  end: number,
+  pace?: Pace,
+): AsyncGenerator<Extent> {
+  const { sparse = true, detectZeros } = request;
+  const search = { minZeros: sparse && detectZeros ? MIN_DOWNLOAD_ZEROS : 0, position: offset };
+  const link = await job.open({ upload: false, offset, length: end - offset, sparse, ...search });
+  const inbox = new Inbox();
+  for (let position = offset, more = true; more; ) {
+    const bytes = inbox.room(Math.min(BUFFER, end - position));
+    const plan = { stopAtGap: 1, maxData: bytes.length, maxMs: MAX_DELAY_MS, pace };
+    const { data, gap, stop } = await link.pump({ link: link.handle }, { bytes }, plan);
+    more = stop !== 'end';
+    if (!more) job.release(link);
+    if (data > 0) yield { kind: 'data', offset: position, data: inbox.take(data) };
+    if (gap > 0) yield { kind: 'hole', offset: position + data, length: gap };
+    position += data + gap;
+    if (!more && position !== end) throw volumeShrank(job);
+  }
+}
+
+/** The same through overlapping streams. Stripes grow where they hold little data, so that time follows the data. */
+async function* fetchStripes(
+  job: Job,
+  request: ExtentRequest,
+  offset: number,
+  end: number,
+  pace?: Pace,
+): AsyncGenerator<Extent> {
+  const isStriped = !pace && end - offset > 2 * STRIPE;
+  const weigh = (extent: Extent) => OVERHEAD + (extent.kind === 'data' ? extent.data.length : 0);
+  const stripes: AsyncIterable<Extent>[] = [];
+  let size = isStriped ? STRIPE : end - offset;
+  let hole: (Extent & { kind: 'hole' }) | undefined; // kept back, for the next stripe may continue it
+  for (let next = offset; next < end || stripes.length > 0; ) {
+    for (; next < end && stripes.length < STRIPES_AT_ONCE; next += size) {
+      const extents = fetchStripe(job, request, next, Math.min(end, next + size), pace);
+      stripes.push(readAhead(extents, isStriped ? STRIPE + BUFFER : BUFFER, weigh));
+    }
+    let data = 0;
+    for await (const extent of stripes.shift() ?? []) {
+      if (extent.kind === 'hole') {
+        hole = hole ? { ...hole, length: hole.length + extent.length } : extent;
+        continue;
+      }
+      if (hole) yield hole;
+      hole = undefined;
+      data += extent.data.length;
+      yield extent;
+    }
+    if (data < STRIPE / 8) size *= 8;
+    else if (data > STRIPE) size = STRIPE;
+  }
+  if (hole) yield hole;
+}
+
+/** Gives `emit` a range's extents in order, and reads a little ahead meanwhile. Their bytes are its own for good. */
 export async function readExtents(
   transfer: Transfer,
   place: Place,
   request: ExtentRequest,
   emit: (extent: Extent) => Promise<unknown>,
 ): Promise<void> {
-  const { settings } = transfer;
-  const { sparse = true, detectZeros, counted } = request;
-  const range = new ReadRange(request, settings);
+  const { meter } = transfer;
+  const range = new ReadRange(request, transfer.settings);
   let position = range.offset;
-  const inbox = new Inbox();
   await transfer.attempt(async (reach) => {
     const job = await reach(place);
     await range.measure(job);
-    if (counted) transfer.meter.total = range.length;
-    if (position === range.end) return;
-    const search = { minZeros: sparse && detectZeros ? MIN_DOWNLOAD_ZEROS : 0, position };
-    const link = await job.open({
-      upload: false,
-      offset: position,
-      length: range.end - position,
-      sparse,
-      ...search,
-    });
-    const fetch = (offset: number) => {
-      const room = inbox.room(Math.min(BUFFER, range.end - offset));
-      const plan = {
-        stopAtGap: 1,
-        maxData: room.length,
-        maxMs: MAX_DELAY_MS,
-        pace: transfer.meter.pace,
-      };
-      const fetching = link.pump({ link: link.handle }, { bytes: room }, plan);
-      fetching.catch(ignore);
-      return fetching;
-    };
-    const deliver = async (extent: Extent, data: number, holes: number) => {
+    if (request.counted) meter.total = range.length;
+    for await (const extent of fetchStripes(job, request, position, range.end, meter.pace)) {
+      const length = lengthOf(pieceOf(extent));
       // Raced with the transfer, not the attempt: a retry must wait for what the consumer is taking.
       await transfer.scope.race(emit(extent));
-      position += data + holes;
-      if (counted) transfer.meter.add(data, holes);
-    };
-    for (let next = fetch(position), more = true; more; ) {
-      const { data, gap, stop } = await next;
-      const bytes = inbox.take(data);
-      more = stop !== 'end';
-      if (more) next = fetch(position + data + gap);
-      else job.release(link);
-      if (data > 0) await deliver({ kind: 'data', offset: position, data: bytes }, data, 0);
-      if (gap > 0) await deliver({ kind: 'hole', offset: position, length: gap }, 0, gap);
+      position += length;
+      if (request.counted)
+        meter.add(extent.kind === 'data' ? length : 0, extent.kind === 'hole' ? length : 0);
     }
-    if (position !== range.end) throw volumeShrank(job);
   });
 }
 

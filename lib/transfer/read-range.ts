@@ -28,9 +28,8 @@ export class ReadRange {
 
   /** Measures the volume for an attempt. Bytes from before and after a change must not be joined. */
   async measure(job: Job): Promise<void> {
-    const stat = await job.stat();
-    const { size } = stat;
-    const changeMark = this.#watchful && (await job.isRegularFile(stat)) ? await job.changeMark() : '';
+    const { size, isFile } = this.#watchful ? await job.inspect() : { size: await job.size(), isFile: false };
+    const changeMark = isFile ? await job.changeMark() : '';
     if (this.#measured && (size !== this.size || changeMark !== this.changeMark)) {
       throw new TransferError('ERR_VOLUME_CHANGED', `volume ${job.volume.name} changed while it was read`);
     }

@@ -22,7 +22,7 @@ export function writeLost(job: Job, end: number): TransferError {
 export async function finishAndConfirm(job: Job, link: Link, end: number, size: number): Promise<void> {
   if (end > size) {
     await job.finish(link);
-    const now = (await job.stat()).size;
+    const now = await job.size();
     if (now < end) throw writeLost(job, end);
     if (now > end)
       throw new TransferError(

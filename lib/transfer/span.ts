@@ -42,7 +42,7 @@ export async function compare(
   if (length === 0) return;
   const differs = (at: number) =>
     new TransferError('ERR_VERIFY_FAILED', `the volume ends early, before byte ${at}`);
-  if ((await job.stat()).size < offset + length) throw differs(offset + length);
+  if ((await job.size()) < offset + length) throw differs(offset + length);
   const link = await job.open({ upload: false, offset, length, sparse: true });
   await lend(start, length, {}, async (from) => {
     const moved = await link.pump(

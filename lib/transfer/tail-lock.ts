@@ -30,6 +30,11 @@ export class TailLock {
     return this.held && locks.get(this.#key)?.semaphore.contended === true;
   }
 
+  /** Nobody holds it. */
+  get free(): boolean {
+    return !locks.has(this.#key);
+  }
+
   async acquire(): Promise<void> {
     const lock = locks.get(this.#key) ?? { semaphore: new Semaphore(1) };
     locks.set(this.#key, lock);

@@ -123,7 +123,7 @@ function restoreSize({ settings }: Transfer, { host, volume }: Place, size: numb
       const job = new Job(host.latest, scope, volume, settings);
       try {
         await new TailLock(job).acquire();
-        if ((await job.stat()).size < size) await setSize(job, size);
+        if ((await job.size()) < size) await setSize(job, size);
       } finally {
         await job.close();
       }

@@ -20,7 +20,7 @@ export async function setSize(job: Job, size: number): Promise<boolean> {
   job.atRisk = false;
   if (job.session.stallsOnHoles) await job.drop(link);
   else job.release(link);
-  return (await job.stat()).size === size;
+  return (await job.size()) === size;
 }
 
 /** A hole cannot end at 0. But a wipe frees every block of a sparse file, and then a resize can. */
@@ -32,5 +32,5 @@ async function empty(job: Job): Promise<boolean> {
   await whileBusy('volume', scope, () => job.call('virStorageVolWipe', { volume }));
   const args = { volume, capacity: 0, flags: RESIZE_SHRINK };
   await whileBusy('volume', scope, () => job.call('virStorageVolResize', args));
-  return (await job.stat()).size === 0;
+  return (await job.size()) === 0;
 }

@@ -1,6 +1,7 @@
 import { TransferError } from '../errors.js';
 import type { Link } from '../native/link.js';
 import { after, type Counts, type From, type Moved, type Plan } from '../native/pump.js';
+import { now } from '../util/clock.js';
 import { wrongValue } from '../util/validate.js';
 import type { Job } from './job.js';
 import type { Meter } from './meter.js';
@@ -58,7 +59,7 @@ export class VolumeWriter {
   #gap = 0;
   #skips = 0;
   /** What is sent is confirmed after this much data or time, at growing intervals, to have a place to resume at. */
-  #checkpoint = { data: 4 * MiB, ms: 500, began: performance.now() };
+  #checkpoint = { data: 4 * MiB, ms: 500, began: now() };
 
   private constructor(job: Job, settings: Settings, meter: Meter, state: UploadState) {
     this.#job = job;
@@ -77,11 +78,11 @@ export class VolumeWriter {
   /** Goes on from what `state` has confirmed. `length` is that of the whole range, if it is known. */
   static async open(job: Job, settings: Settings, meter: Meter, state: UploadState, length?: number) {
     const writer = new VolumeWriter(job, settings, meter, state);
-    const stat = await job.stat();
-    const isFile = await job.isRegularFile(stat);
+    if (writer.#tail.free) await writer.#tail.acquire(); // which spares a second look at the size
+    const { size, isFile } = await job.inspect();
     if (settings.truncate && !isFile)
       throw wrongValue('truncate', `needs a file volume, which ${job.volume.name} is not`);
-    writer.#size = stat.size;
+    writer.#size = size;
     writer.#isFile = isFile;
     writer.#keepsHoles = isFile && settings.sparse !== false;
     checkEnd(settings.offset, length ?? 0);
@@ -150,10 +151,12 @@ export class VolumeWriter {
       throw new TransferError('ERR_VOLUME_TOO_SMALL', message);
     }
     this.#claim = Math.max(this.#claim, end);
-    if (!this.#isFile || this.#tail.held || this.#claim < this.#size) return;
-    await this.#tail.acquire();
-    this.#size = (await this.#job.stat()).size;
-    if (this.#claim < this.#size) this.#tail.release();
+    const reachesTail = () => this.#isFile && this.#claim >= this.#size;
+    if (reachesTail() && !this.#tail.held) {
+      await this.#tail.acquire();
+      this.#size = await this.#job.size();
+    }
+    if (!reachesTail()) this.#tail.release();
   }
 
   /** Ends a call. The source may now wait for an upload that waits for the tail, so that one goes first. */
@@ -208,7 +211,7 @@ export class VolumeWriter {
     this.#state.cutFrom ??= this.#size;
     const size = Math.max(this.#position, 1);
     this.#keepsHoles = await setSize(this.#job, size);
-    this.#size = this.#keepsHoles ? size : (await this.#job.stat()).size;
+    this.#size = this.#keepsHoles ? size : await this.#job.size();
     if (this.#position > 0 || !this.#keepsHoles) return;
     this.#gap--;
     if ((await this.#job.byteAt(0)) === 0) this.#advance(1);
@@ -274,7 +277,7 @@ export class VolumeWriter {
     const { data, ms, began } = this.#checkpoint;
     const limits = {
       maxData: Math.max(0, data - (this.#meter.counts.data - this.#state.counts.data)),
-      maxMs: Math.max(0, Math.ceil(began + ms - performance.now())),
+      maxMs: Math.max(0, Math.ceil(began + ms - now())),
       pace: this.#meter.pace,
     };
     const follow = this.#meter.follower();
@@ -290,7 +293,7 @@ export class VolumeWriter {
     this.#checkpoint = {
       data: Math.min(data * 4, 1024 * MiB),
       ms: Math.min(ms * 2, 10_000),
-      began: performance.now(),
+      began: now(),
     };
   }
 

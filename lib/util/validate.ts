@@ -53,7 +53,8 @@ export const flag: Check<boolean> = (value, name) => {
 export const text: Check<string> = (value, name) => {
   if (typeof value !== 'string') throw wrongType(name, 'a string', value);
   if (value === '') throw wrongValue(name, 'must not be empty');
-  if (/\0|\p{Surrogate}/u.test(value)) throw wrongValue(name, 'must not hold a NUL or half a surrogate pair');
+  if (value.includes('\0') || !value.isWellFormed())
+    throw wrongValue(name, 'must not hold a NUL or half a surrogate pair');
   return value;
 };
 

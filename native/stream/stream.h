@@ -33,7 +33,7 @@ class Stream {
   // What a download holds next. A hole is taken by this call, data by read or splice.
   virtual Piece next() = 0;
   virtual size_t read(uint8_t* into, size_t most) = 0;
-  // Moves data into an empty pipe inside the kernel. Returns 0 if it cannot.
+  // Moves data into a pipe that has room, inside the kernel. Returns 0 if it cannot.
   virtual size_t splice(int /*pipe*/, size_t /*most*/) { return 0; }
 
   // Each sends one packet. Lengths are positive: an empty packet would end the daemon's writer.

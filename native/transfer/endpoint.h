@@ -33,7 +33,7 @@ class Source {
   virtual void consume(uint64_t length) = 0;
   // Copies out between 1 and `most` bytes of data.
   virtual size_t read(uint8_t* into, size_t most) = 0;
-  // Moves data into an empty pipe. Returns 0 if it cannot.
+  // Moves data into a pipe that has room. Returns 0 if it cannot.
   virtual size_t splice(int /*pipe*/, size_t /*most*/) { return 0; }
 };
 

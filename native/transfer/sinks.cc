@@ -1,5 +1,7 @@
 #include "transfer/sinks.h"
 
+#include <poll.h>
+
 #include <algorithm>
 #include <array>
 #include <cstring>
@@ -13,7 +15,9 @@ namespace {
 using stream::kPacketPayload;
 
 constexpr size_t kWorthSplicing = 32 << 10;
-constexpr int kPipeSize = 512 << 10;
+// Writes that are large and aligned let the page cache use large folios.
+constexpr size_t kBatch = 512 << 10;
+constexpr int kPipeSize = 1 << 20;
 
 size_t upTo(size_t most, const Run& run) { return std::min<uint64_t>(most, run.length); }
 
@@ -43,13 +47,17 @@ size_t FileSink::take(Source& source, const Run& run) {
     source.consume(run.length);
     return run.length;
   }
-  if (size_t moved = run.length >= kWorthSplicing ? splice(source, run.length) : 0; moved > 0) return moved;
-  size_t got = source.read(buffer_.get() + gathered_, upTo(buffer_.kSize - gathered_, run));
-  gathered_ += got;
-  if (gathered_ == buffer_.kSize) settle();
+  size_t most = upTo(kBatch - (position_ + gathered_ + piped_) % kBatch, run);
+  size_t got = piped_ > 0 || run.length >= kWorthSplicing ? splice(source, most) : 0;
+  if (got == 0) {
+    got = source.read(buffer_.get() + gathered_, most);
+    gathered_ += got;
+  }
+  if ((position_ + gathered_ + piped_) % kBatch == 0) settle();
   return got;
 }
 
+// Returns 0, with the pipe empty, if it cannot.
 size_t FileSink::splice(Source& source, size_t most) {
   if (canSplice_ && !pipeIn_) {
     std::array<int, 2> ends{-1, -1};
@@ -58,26 +66,39 @@ size_t FileSink::splice(Source& source, size_t most) {
     pipeIn_ = Fd(ends[1]);
     fcntl(pipeIn_.get(), F_SETPIPE_SZ, kPipeSize);
   }
-  size_t moved = canSplice_ ? source.splice(pipeIn_.get(), std::min(most, buffer_.kSize)) : 0;
-  if (moved == 0) return 0;
-  settle();
-  for (size_t left = moved; left > 0;) {
+  // A pipe fills by pieces, not by bytes, and nobody else would empty it.
+  pollfd writable{pipeIn_.get(), POLLOUT, 0};
+  if (piped_ > 0 && poll(&writable, 1, 0) <= 0) emptyPipe();
+  size_t moved = canSplice_ ? source.splice(pipeIn_.get(), most) : 0;
+  if (moved == 0) {
+    emptyPipe();
+  } else if (gathered_ > 0) {
+    settle();
+  }
+  piped_ += moved;
+  return moved;
+}
+
+void FileSink::emptyPipe() {
+  while (piped_ > 0) {
     auto offset = static_cast<off64_t>(position_);
     ssize_t put = -1;
     if (canSplice_) {
       put = stream::restarting(
-          [&] { return ::splice(pipeOut_.get(), nullptr, file_, &offset, left, SPLICE_F_MOVE); });
+          [&] { return ::splice(pipeOut_.get(), nullptr, file_, &offset, piped_, SPLICE_F_MOVE); });
     }
     if (put <= 0) {  // a plain write goes on, or tells the file's real error
       canSplice_ = false;
-      put = stream::restarting([&] { return ::read(pipeOut_.get(), buffer_.get(), left); });
+      put = stream::restarting([&] { return ::read(pipeOut_.get(), buffer_.get(), piped_); });
       if (put <= 0) throw Failure::system("read", errno);
-      stream::writeAt(file_, buffer_.get(), static_cast<size_t>(put), position_);
+      gathered_ = static_cast<size_t>(put);
+      piped_ -= gathered_;
+      writeGathered();
+    } else {
+      position_ += static_cast<size_t>(put);
+      piped_ -= static_cast<size_t>(put);
     }
-    position_ += static_cast<size_t>(put);
-    left -= static_cast<size_t>(put);
   }
-  return moved;
 }
 
 void FileSink::hole(uint64_t length) {
@@ -86,6 +107,11 @@ void FileSink::hole(uint64_t length) {
 }
 
 void FileSink::settle() {
+  writeGathered();
+  emptyPipe();
+}
+
+void FileSink::writeGathered() {
   if (gathered_ == 0) return;
   stream::writeAt(file_, buffer_.get(), gathered_, position_);
   position_ += std::exchange(gathered_, 0);

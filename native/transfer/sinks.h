@@ -37,11 +37,14 @@ class FileSink final : public Sink {
 
  private:
   size_t splice(Source& source, size_t most);
+  void emptyPipe();
+  void writeGathered();
 
   int file_;
   uint64_t position_;  // of the first gathered byte
   Scratch<size_t{512} * 1024> buffer_;
-  size_t gathered_ = 0;
+  size_t gathered_ = 0;  // bytes wait in the buffer or in the pipe, never in both
+  size_t piped_ = 0;
   Fd pipeOut_;
   Fd pipeIn_;
   bool canSplice_ = true;

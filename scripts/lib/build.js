@@ -61,7 +61,7 @@ export function buildAddon() {
 
 /** Compiles lib/ into dist/. */
 export function buildLibrary() {
-  const outputs = () => filesIn('dist', /\.(js|d\.ts)$/);
+  const outputs = () => filesIn('dist', /\.(c?js|d\.ts)$/);
   step(
     'library',
     { inputs: ['tsconfig.json', 'rolldown.config.js', ...filesIn('lib', /\.ts$/)], outputs },

@@ -5,7 +5,7 @@ import { buffer, text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
 
-export const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+export const MAIN = fileURLToPath(new URL('../../dist/cli/main.cjs', import.meta.url));
 
 /** Starts a program. `ended` resolves to its exit status and what it printed on standard error. */
 function startProgram(program, words, { env, stdin = 'pipe', stdout = 'pipe' } = {}) {

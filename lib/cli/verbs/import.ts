@@ -15,7 +15,7 @@ function explain(error: unknown): never {
   if (hasCode(error, 'ERR_UNPACK_LIMIT'))
     error.message = error.message.replace('maxUnpackedBytes', '--max-unpacked');
   if ('leftover' in error)
-    hints.set(error, `virtstream: the unfinished volume '${error.leftover}' may still be in the pool\n`);
+    hints.set(error, `virtstream: a volume '${error.leftover}' may be left in the pool; check whose it is\n`);
   throw error;
 }
 
