@@ -1,11 +1,14 @@
 #include "transfer/sinks.h"
 
 #include <poll.h>
+#include <sys/stat.h>
 
 #include <algorithm>
 #include <array>
 #include <cstring>
+#include <map>
 
+#include "loop/immortal.h"
 #include "stream/file_io.h"
 #include "transfer/zero_finder.h"
 
@@ -23,6 +26,29 @@ size_t upTo(size_t most, const Run& run) { return std::min<uint64_t>(most, run.l
 
 Failure misuse(const char* message) { return Failure::own("ERR_INTERNAL", message); }
 
+// The kernel lets one thread at a time write to a file, and has the others spin meanwhile. On this
+// lock they sleep, which leaves the CPU to the daemon.
+class WriteLocks {
+ public:
+  std::shared_ptr<std::mutex> of(int file) {
+    struct stat status {};
+    auto lock = std::make_shared<std::mutex>();
+    if (fstat(file, &status) != 0 || !S_ISREG(status.st_mode)) return lock;
+    std::lock_guard guard(mutex_);
+    for (auto entry = locks_.begin(); entry != locks_.end();) {
+      entry = entry->second.expired() ? locks_.erase(entry) : std::next(entry);
+    }
+    std::weak_ptr<std::mutex>& known = locks_[{status.st_dev, status.st_ino}];
+    if (auto shared = known.lock()) return shared;
+    known = lock;
+    return lock;
+  }
+
+ private:
+  std::mutex mutex_;
+  std::map<std::pair<dev_t, ino_t>, std::weak_ptr<std::mutex>> locks_;
+};
+
 }  // namespace
 
 size_t MemorySink::take(Source& source, const Run& run) {
@@ -38,6 +64,9 @@ void MemorySink::hole(uint64_t /*length*/) { throw misuse("a buffer cannot take 
 size_t NullSink::take(Source& source, const Run& run) {
   return source.read(buffer_.get(), upTo(buffer_.kSize, run));
 }
+
+FileSink::FileSink(int file, uint64_t offset)
+    : file_(file), writing_(immortal<WriteLocks>().of(file)), position_(offset) {}
 
 size_t FileSink::take(Source& source, const Run& run) {
   if (run.bytes != nullptr) {
@@ -84,6 +113,7 @@ void FileSink::emptyPipe() {
     auto offset = static_cast<off64_t>(position_);
     ssize_t put = -1;
     if (canSplice_) {
+      std::lock_guard lock(*writing_);
       put = stream::restarting(
           [&] { return ::splice(pipeOut_.get(), nullptr, file_, &offset, piped_, SPLICE_F_MOVE); });
     }
@@ -113,6 +143,7 @@ void FileSink::settle() {
 
 void FileSink::writeGathered() {
   if (gathered_ == 0) return;
+  std::lock_guard lock(*writing_);
   stream::writeAt(file_, buffer_.get(), gathered_, position_);
   position_ += std::exchange(gathered_, 0);
 }

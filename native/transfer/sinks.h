@@ -1,5 +1,7 @@
 #pragma once
 
+#include <mutex>
+
 #include "loop/fd.h"
 #include "transfer/endpoint.h"
 
@@ -30,7 +32,7 @@ class NullSink final : public Sink {
 // A file or block device from `offset` on. It passes over holes, so the file must read zero there.
 class FileSink final : public Sink {
  public:
-  FileSink(int file, uint64_t offset) : file_(file), position_(offset) {}
+  FileSink(int file, uint64_t offset);
   size_t take(Source& source, const Run& run) override;
   void hole(uint64_t length) override;
   void settle() override;
@@ -41,6 +43,7 @@ class FileSink final : public Sink {
   void writeGathered();
 
   int file_;
+  std::shared_ptr<std::mutex> writing_;
   uint64_t position_;  // of the first gathered byte
   Scratch<size_t{512} * 1024> buffer_;
   size_t gathered_ = 0;  // bytes wait in the buffer or in the pipe, never in both
