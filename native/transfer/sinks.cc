@@ -18,9 +18,10 @@ namespace {
 using stream::kPacketPayload;
 
 constexpr size_t kWorthSplicing = 32 << 10;
-// Writes that are large and aligned let the page cache use large folios.
-constexpr size_t kBatch = 512 << 10;
-constexpr int kPipeSize = 1 << 20;
+// Aligned writes let the page cache use large folios. Larger ones than this took twice the CPU in a virtual
+// machine.
+constexpr size_t kBatch = 128 << 10;
+constexpr int kPipeSize = 256 << 10;
 
 size_t upTo(size_t most, const Run& run) { return std::min<uint64_t>(most, run.length); }
 
@@ -69,6 +70,7 @@ FileSink::FileSink(int file, uint64_t offset)
     : file_(file), writing_(immortal<WriteLocks>().of(file)), position_(offset) {}
 
 size_t FileSink::take(Source& source, const Run& run) {
+  static_assert(decltype(buffer_)::kSize == kBatch);
   if (run.bytes != nullptr) {
     settle();
     stream::writeAt(file_, run.bytes, run.length, position_);

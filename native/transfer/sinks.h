@@ -45,7 +45,7 @@ class FileSink final : public Sink {
   int file_;
   std::shared_ptr<std::mutex> writing_;
   uint64_t position_;  // of the first gathered byte
-  Scratch<size_t{512} * 1024> buffer_;
+  Scratch<size_t{128} * 1024> buffer_;
   size_t gathered_ = 0;  // bytes wait in the buffer or in the pipe, never in both
   size_t piped_ = 0;
   Fd pipeOut_;
