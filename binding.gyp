@@ -10,7 +10,7 @@
       "cflags_cc": ["-std=gnu++17", "-O2", "-fexceptions", "-fvisibility=hidden", "-Wall", "-Wextra"],
       # libvirt cannot unregister an event loop, so the addon must stay loaded when its last worker ends.
       "ldflags": ["-Wl,-z,nodelete"],
-      "libraries": ["-lvirt", "-ldl"]
+      "libraries": ["-lvirt", "-lvirt-qemu", "-ldl"]
     }
   ]
 }

@@ -4,6 +4,9 @@ import { type ErrorHandler, Handlers, observed } from './connection/handlers.js'
 import { type CallOptions, Host } from './connection/host.js';
 import { type CloseReason, Session } from './connection/session.js';
 import { hasCode, LibvirtError } from './errors.js';
+import type { EventType, LibvirtEvent, MissingEvents } from './events/catalogue.js';
+import type { EventIterator } from './events/queue.js';
+import { type EventOptions, subscribe } from './events/subscribe.js';
 import { redact } from './native/failure.js';
 import { Pool } from './storage/pool.js';
 import { Volume } from './storage/volume.js';
@@ -125,6 +128,13 @@ export class Connection implements AsyncDisposable {
         });
       return new Volume(this.#host, pool, volume);
     });
+  }
+
+  /** Subscribes to the events of domains and pools. None is missed from the moment that this resolves. */
+  events<Type extends EventType = EventType>(
+    options?: EventOptions<Type>,
+  ): Promise<EventIterator<Extract<LibvirtEvent, { type: Type }> | MissingEvents>> {
+    return subscribe(this.#host, options) as never;
   }
 
   /** Ends the connection. Calls and transfers under way reject with `ERR_CLOSED`. */

@@ -14,7 +14,7 @@ file(STRINGS sources.txt sources REGEX "^[^#]")
 list(TRANSFORM sources PREPEND "${root}/")
 
 find_package(PkgConfig REQUIRED)
-pkg_check_modules(libvirt REQUIRED IMPORTED_TARGET libvirt)
+pkg_check_modules(libvirt REQUIRED IMPORTED_TARGET libvirt libvirt-qemu)
 
 # cmake-js brings the Node-API headers but not libuv's. Those are beside Node, or in node-gyp's cache.
 execute_process(COMMAND node -p "path.resolve(process.execPath, '../..') + ';' + process.versions.node"

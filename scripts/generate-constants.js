@@ -15,6 +15,40 @@ export const ENUMS = {
   virConnectCredentialType: 'VIR_CRED_',
   virStoragePoolState: 'VIR_STORAGE_POOL_',
   virStorageVolType: 'VIR_STORAGE_VOL_',
+  virDomainState: 'VIR_DOMAIN_',
+  virDomainNostateReason: 'VIR_DOMAIN_NOSTATE_',
+  virDomainRunningReason: 'VIR_DOMAIN_RUNNING_',
+  virDomainBlockedReason: 'VIR_DOMAIN_BLOCKED_',
+  virDomainPausedReason: 'VIR_DOMAIN_PAUSED_',
+  virDomainShutdownReason: 'VIR_DOMAIN_SHUTDOWN_',
+  virDomainShutoffReason: 'VIR_DOMAIN_SHUTOFF_',
+  virDomainCrashedReason: 'VIR_DOMAIN_CRASHED_',
+  virDomainPMSuspendedReason: 'VIR_DOMAIN_PMSUSPENDED_',
+  virDomainJobOperation: 'VIR_DOMAIN_JOB_OPERATION_',
+  virDomainBlockJobType: 'VIR_DOMAIN_BLOCK_JOB_TYPE_',
+  virConnectDomainEventBlockJobStatus: 'VIR_DOMAIN_BLOCK_JOB_',
+  virDomainEventType: 'VIR_DOMAIN_EVENT_',
+  virDomainEventDefinedDetailType: 'VIR_DOMAIN_EVENT_DEFINED_',
+  virDomainEventUndefinedDetailType: 'VIR_DOMAIN_EVENT_UNDEFINED_',
+  virDomainEventStartedDetailType: 'VIR_DOMAIN_EVENT_STARTED_',
+  virDomainEventSuspendedDetailType: 'VIR_DOMAIN_EVENT_SUSPENDED_',
+  virDomainEventResumedDetailType: 'VIR_DOMAIN_EVENT_RESUMED_',
+  virDomainEventStoppedDetailType: 'VIR_DOMAIN_EVENT_STOPPED_',
+  virDomainEventShutdownDetailType: 'VIR_DOMAIN_EVENT_SHUTDOWN_',
+  virDomainEventPMSuspendedDetailType: 'VIR_DOMAIN_EVENT_PMSUSPENDED_',
+  virDomainEventCrashedDetailType: 'VIR_DOMAIN_EVENT_CRASHED_',
+  virDomainEventWatchdogAction: 'VIR_DOMAIN_EVENT_WATCHDOG_',
+  virDomainEventIOErrorAction: 'VIR_DOMAIN_EVENT_IO_ERROR_',
+  virDomainEventGraphicsPhase: 'VIR_DOMAIN_EVENT_GRAPHICS_',
+  virDomainEventGraphicsAddressType: 'VIR_DOMAIN_EVENT_GRAPHICS_ADDRESS_',
+  virConnectDomainEventDiskChangeReason: 'VIR_DOMAIN_EVENT_DISK_',
+  virDomainEventTrayChangeReason: 'VIR_DOMAIN_EVENT_TRAY_CHANGE_',
+  virConnectDomainEventAgentLifecycleState: 'VIR_CONNECT_DOMAIN_EVENT_AGENT_LIFECYCLE_STATE_',
+  virConnectDomainEventAgentLifecycleReason: 'VIR_CONNECT_DOMAIN_EVENT_AGENT_LIFECYCLE_REASON_',
+  virDomainMetadataType: 'VIR_DOMAIN_METADATA_',
+  virDomainMemoryFailureRecipientType: 'VIR_DOMAIN_EVENT_MEMORY_FAILURE_RECIPIENT_',
+  virDomainMemoryFailureActionType: 'VIR_DOMAIN_EVENT_MEMORY_FAILURE_ACTION_',
+  virStoragePoolEventLifecycleType: 'VIR_STORAGE_POOL_EVENT_',
 };
 
 /** Maps each enum's numbers to names. */
@@ -26,7 +60,9 @@ export function readEnums() {
     const { type, name, value } = attributes;
     if (name.endsWith('_LAST') || !/^\d+$/.test(value)) continue;
     const prefix = ENUMS[type];
-    tables[type][value] = prefix ? name.replace(prefix, '').toLowerCase().replaceAll('_', '-') : name;
+    tables[type][value] = prefix
+      ? name.replace(prefix, '').toLowerCase().replaceAll('_', '-').replace('canceled', 'cancelled')
+      : name;
   }
   return tables;
 }

@@ -8,6 +8,6 @@ const constants = { ...generated };
 test.each(Object.entries(readEnums()))('%s has the names of the installed libvirt', (type, installed) => {
   const known = Object.keys(constants[type]).map(Number);
   const shared = Object.entries(installed).filter(([value]) => value <= Math.max(...known));
-  expect(shared.length).toBeGreaterThan(1);
+  expect(shared.length).toBeGreaterThan(0);
   expect(constants[type]).toMatchObject(Object.fromEntries(shared));
 });

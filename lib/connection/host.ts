@@ -1,9 +1,11 @@
 import { closedError } from '../errors.js';
 import type { Args, CallName, Result } from '../native/calls.js';
+import type { Link } from '../native/link.js';
 import { ignore, Scope } from '../util/scope.js';
 import { Semaphore } from '../util/semaphore.js';
 import * as check from '../util/validate.js';
 import { Borrower } from './borrower.js';
+import { dialLibrary } from './dial.js';
 import { Handlers, observed } from './handlers.js';
 import { asLost } from './link-pool.js';
 import { Session, type SessionOptions } from './session.js';
@@ -94,6 +96,12 @@ export class Host {
   /** A session that the caller owns and closes, for a clean-up that must work even after `close()`. */
   openSession(scope: Scope): Promise<Session> {
     return Session.open(this.#options, scope).catch((error) => Promise.reject(asLost(error)));
+  }
+
+  /** A link of its own that the event loop watches. The caller closes it. */
+  async dialWatched(scope: Scope): Promise<Link> {
+    return (await dialLibrary(this.#options, true, scope).catch((error) => Promise.reject(asLost(error))))
+      .link;
   }
 
   /** Makes `close()` wait for a clean-up. */

@@ -1,4 +1,5 @@
 import { closedError, connectionLost, hasCode } from '../errors.js';
+import { EventHub } from '../events/hub.js';
 import { virConnectCloseReason } from '../generated/constants.js';
 import type { Args, CallName, Peer, Result } from '../native/calls.js';
 import type { Link } from '../native/link.js';
@@ -27,6 +28,7 @@ export class Session {
   readonly scope = new Scope();
   readonly closed: Promise<CloseReason>;
   readonly pool: LinkPool;
+  readonly events: EventHub;
   /** False once the daemon has refused a sparse stream for that pool. */
   readonly sparsePools = new Map<string, boolean>();
   /** How many downloads to files run now. They share the connections that it takes to keep the daemon busy. */
@@ -42,6 +44,7 @@ export class Session {
     options: SessionOptions,
   ) {
     this.pool = new LinkPool({ ...options, uri: options.uri ?? uri }, directRoute(uri, peer));
+    this.events = new EventHub(link);
     this.closed = new Promise((resolve) => {
       this.#resolveClosed = resolve;
     });
@@ -51,7 +54,9 @@ export class Session {
     const { link, peer } = await dialLibrary(options, true, scope);
     let session: Session | undefined;
     let early: number | undefined;
-    link.onNotice = ({ closed }) => {
+    link.onNotice = (notice) => {
+      const { closed } = notice;
+      session?.events.receive(notice);
       if (closed !== undefined && session) session.#lose(closed);
       early ??= closed;
     };

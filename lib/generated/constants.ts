@@ -231,3 +231,264 @@ export const virStorageVolType = {
   4: 'netdir',
   5: 'ploop',
 } as const;
+
+export const virDomainState = {
+  0: 'nostate',
+  1: 'running',
+  2: 'blocked',
+  3: 'paused',
+  4: 'shutdown',
+  5: 'shutoff',
+  6: 'crashed',
+  7: 'pmsuspended',
+} as const;
+
+export const virDomainNostateReason = {
+  0: 'unknown',
+} as const;
+
+export const virDomainRunningReason = {
+  0: 'unknown',
+  1: 'booted',
+  2: 'migrated',
+  3: 'restored',
+  4: 'from-snapshot',
+  5: 'unpaused',
+  6: 'migration-cancelled',
+  7: 'save-cancelled',
+  8: 'wakeup',
+  9: 'crashed',
+  10: 'postcopy',
+  11: 'postcopy-failed',
+} as const;
+
+export const virDomainBlockedReason = {
+  0: 'unknown',
+} as const;
+
+export const virDomainPausedReason = {
+  0: 'unknown',
+  1: 'user',
+  2: 'migration',
+  3: 'save',
+  4: 'dump',
+  5: 'ioerror',
+  6: 'watchdog',
+  7: 'from-snapshot',
+  8: 'shutting-down',
+  9: 'snapshot',
+  10: 'crashed',
+  11: 'starting-up',
+  12: 'postcopy',
+  13: 'postcopy-failed',
+} as const;
+
+export const virDomainShutdownReason = {
+  0: 'unknown',
+  1: 'user',
+} as const;
+
+export const virDomainShutoffReason = {
+  0: 'unknown',
+  1: 'shutdown',
+  2: 'destroyed',
+  3: 'crashed',
+  4: 'migrated',
+  5: 'saved',
+  6: 'failed',
+  7: 'from-snapshot',
+  8: 'daemon',
+} as const;
+
+export const virDomainCrashedReason = {
+  0: 'unknown',
+  1: 'panicked',
+} as const;
+
+export const virDomainPMSuspendedReason = {
+  0: 'unknown',
+} as const;
+
+export const virDomainJobOperation = {
+  0: 'unknown',
+  1: 'start',
+  2: 'save',
+  3: 'restore',
+  4: 'migration-in',
+  5: 'migration-out',
+  6: 'snapshot',
+  7: 'snapshot-revert',
+  8: 'dump',
+  9: 'backup',
+  10: 'snapshot-delete',
+} as const;
+
+export const virDomainBlockJobType = {
+  0: 'unknown',
+  1: 'pull',
+  2: 'copy',
+  3: 'commit',
+  4: 'active-commit',
+  5: 'backup',
+} as const;
+
+export const virConnectDomainEventBlockJobStatus = {
+  0: 'completed',
+  1: 'failed',
+  2: 'cancelled',
+  3: 'ready',
+} as const;
+
+export const virDomainEventType = {
+  0: 'defined',
+  1: 'undefined',
+  2: 'started',
+  3: 'suspended',
+  4: 'resumed',
+  5: 'stopped',
+  6: 'shutdown',
+  7: 'pmsuspended',
+  8: 'crashed',
+} as const;
+
+export const virDomainEventDefinedDetailType = {
+  0: 'added',
+  1: 'updated',
+  2: 'renamed',
+  3: 'from-snapshot',
+} as const;
+
+export const virDomainEventUndefinedDetailType = {
+  0: 'removed',
+  1: 'renamed',
+} as const;
+
+export const virDomainEventStartedDetailType = {
+  0: 'booted',
+  1: 'migrated',
+  2: 'restored',
+  3: 'from-snapshot',
+  4: 'wakeup',
+} as const;
+
+export const virDomainEventSuspendedDetailType = {
+  0: 'paused',
+  1: 'migrated',
+  2: 'ioerror',
+  3: 'watchdog',
+  4: 'restored',
+  5: 'from-snapshot',
+  6: 'api-error',
+  7: 'postcopy',
+  8: 'postcopy-failed',
+} as const;
+
+export const virDomainEventResumedDetailType = {
+  0: 'unpaused',
+  1: 'migrated',
+  2: 'from-snapshot',
+  3: 'postcopy',
+  4: 'postcopy-failed',
+} as const;
+
+export const virDomainEventStoppedDetailType = {
+  0: 'shutdown',
+  1: 'destroyed',
+  2: 'crashed',
+  3: 'migrated',
+  4: 'saved',
+  5: 'failed',
+  6: 'from-snapshot',
+} as const;
+
+export const virDomainEventShutdownDetailType = {
+  0: 'finished',
+  1: 'guest',
+  2: 'host',
+} as const;
+
+export const virDomainEventPMSuspendedDetailType = {
+  0: 'memory',
+  1: 'disk',
+} as const;
+
+export const virDomainEventCrashedDetailType = {
+  0: 'panicked',
+  1: 'crashloaded',
+} as const;
+
+export const virDomainEventWatchdogAction = {
+  0: 'none',
+  1: 'pause',
+  2: 'reset',
+  3: 'poweroff',
+  4: 'shutdown',
+  5: 'debug',
+  6: 'injectnmi',
+} as const;
+
+export const virDomainEventIOErrorAction = {
+  0: 'none',
+  1: 'pause',
+  2: 'report',
+} as const;
+
+export const virDomainEventGraphicsPhase = {
+  0: 'connect',
+  1: 'initialize',
+  2: 'disconnect',
+} as const;
+
+export const virDomainEventGraphicsAddressType = {
+  0: 'ipv4',
+  1: 'ipv6',
+  2: 'unix',
+} as const;
+
+export const virConnectDomainEventDiskChangeReason = {
+  0: 'change-missing-on-start',
+  1: 'drop-missing-on-start',
+} as const;
+
+export const virDomainEventTrayChangeReason = {
+  0: 'open',
+  1: 'close',
+} as const;
+
+export const virConnectDomainEventAgentLifecycleState = {
+  1: 'connected',
+  2: 'disconnected',
+} as const;
+
+export const virConnectDomainEventAgentLifecycleReason = {
+  0: 'unknown',
+  1: 'domain-started',
+  2: 'channel',
+} as const;
+
+export const virDomainMetadataType = {
+  0: 'description',
+  1: 'title',
+  2: 'element',
+} as const;
+
+export const virDomainMemoryFailureRecipientType = {
+  0: 'hypervisor',
+  1: 'guest',
+} as const;
+
+export const virDomainMemoryFailureActionType = {
+  0: 'ignore',
+  1: 'inject',
+  2: 'fatal',
+  3: 'reset',
+} as const;
+
+export const virStoragePoolEventLifecycleType = {
+  0: 'defined',
+  1: 'undefined',
+  2: 'started',
+  3: 'stopped',
+  4: 'created',
+  5: 'deleted',
+} as const;

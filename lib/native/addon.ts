@@ -15,6 +15,8 @@ export interface Addon {
   interrupt(link: Handle, evenIfShielded: boolean): void;
   answer(link: Handle, value: unknown): void;
   silence(link: Handle): number;
+  /** Asks a console for its next output. */
+  wake(id: number): void;
   inspectFile(fd: number): { appends: boolean; deviceSize: number };
   /** Takes an exclusive `flock`. False if somebody else has it. */
   lockFile(fd: number): boolean;

@@ -4,6 +4,12 @@ export interface PoolRef {
   uuid: string;
 }
 
+/** How native code finds a domain. */
+export interface DomainRef {
+  name: string;
+  uuid: string;
+}
+
 /** How native code finds a volume. */
 export interface VolumeRef {
   pool: string;
@@ -35,6 +41,10 @@ export interface StreamRequest extends ZeroSearch {
 type None = Record<string, never>;
 type OnPool = { pool: PoolRef };
 type OnVolume = { volume: VolumeRef };
+type OnDomain = { domain: DomainRef };
+type Flagged = OnDomain & { flags?: number };
+type OnDisk = Flagged & { disk: string; bandwidth?: number };
+type Parameters = Record<string, string | number | boolean>;
 type Named = { name: string; key: string };
 
 /** Each native call's arguments and result: those of transfer/channel.cc, then the tables in virt/. */
@@ -42,6 +52,9 @@ export interface Calls {
   connectLibrary: [{ uri?: string; readOnly: boolean; auth: boolean; watched: boolean }, Peer | undefined];
   connectDirect: [{ address: Peer; name: string; readOnly: boolean }, Peer | undefined];
   openStream: [StreamRequest, unknown];
+  virDomainScreenshot: [OnDomain & { screen: number }, string];
+  openConsole: [Flagged & { channel: boolean; name?: string }, number];
+  writeConsole: [{ bytes: Uint8Array }, unknown];
   lastByte: [None, number];
   virStreamSendHole: [{ length: number }, unknown];
   virStreamFinish: [{ lastByte?: number }, unknown];
@@ -73,6 +86,48 @@ export interface Calls {
   virStorageVolResize: [OnVolume & { capacity: number; flags: number }, unknown];
   virStorageVolWipe: [OnVolume, unknown];
   virStorageVolDelete: [OnVolume, unknown];
+
+  virConnectListAllDomains: [None, DomainRef[]];
+  virDomainLookupByName: [{ name: string }, DomainRef];
+  virDomainLookupByUUIDString: [{ uuid: string }, DomainRef];
+  virDomainDefineXML: [{ xml: string }, DomainRef];
+  virDomainCreateXML: [{ xml: string; flags?: number }, DomainRef];
+  virDomainCreateWithFlags: [Flagged, unknown];
+  virDomainShutdown: [OnDomain, unknown];
+  virDomainDestroy: [OnDomain, unknown];
+  virDomainReset: [OnDomain, unknown];
+  virDomainSuspend: [OnDomain, unknown];
+  virDomainResume: [OnDomain, unknown];
+  virDomainUndefineFlags: [Flagged, unknown];
+  virDomainIsPersistent: [OnDomain, number];
+  virDomainAttachDeviceFlags: [Flagged & { xml: string }, unknown];
+  virDomainDetachDeviceFlags: [Flagged & { xml: string }, unknown];
+  virDomainGetXMLDesc: [Flagged, string];
+  virDomainGetState: [OnDomain, { state: number; reason: number }];
+  virDomainListGetStats: [Flagged & { stats: number }, Parameters];
+  virDomainSnapshotCreateXML: [Flagged & { xml: string }, string];
+
+  // Bandwidths are bytes per second.
+  virDomainBlockRebase: [OnDisk & { base?: string }, unknown];
+  virDomainBlockCommit: [OnDisk & { base?: string; top?: string }, unknown];
+  virDomainBlockCopy: [OnDisk & { xml: string }, unknown];
+  virDomainBlockJobSetSpeed: [OnDisk & { bandwidth: number }, unknown];
+  virDomainBlockJobAbort: [OnDisk, unknown];
+  virDomainGetBlockJobInfo: [
+    OnDisk,
+    { type: number; bandwidth: number; current: number; end: number } | undefined,
+  ];
+
+  virDomainSaveFlags: [Flagged & { path: string }, unknown];
+  virDomainRestoreFlags: [{ path: string; flags?: number }, unknown];
+  virDomainCoreDumpWithFormat: [Flagged & { path: string; format: number }, unknown];
+  virDomainAbortJob: [OnDomain, unknown];
+  virDomainGetJobStats: [Flagged, { type: number; stats: Parameters }];
+
+  virConnectDomainEventRegisterAny: [{ source: string; id: number }, unknown];
+  virConnectStoragePoolEventRegisterAny: [{ source: string; id: number }, unknown];
+  virConnectDomainQemuMonitorEventRegister: [OnDomain & { source: string }, unknown];
+  deregister: [{ source: string }, unknown];
 }
 
 export type CallName = keyof Calls;

@@ -13,11 +13,22 @@ export interface RawCredential {
   defaultResult?: string;
 }
 
+/** The arguments of one of libvirt's event callbacks. */
+export interface RawEvent {
+  source: string;
+  subject: { name: string; uuid: string };
+  args: unknown[];
+}
+
 /** What a link says without being asked. */
 export interface Notice {
   closed?: number;
   credential?: RawCredential;
   moved?: Counts;
+  event?: RawEvent;
+  eventsLost?: true;
+  /** Of a console; empty at its end. */
+  output?: Buffer;
 }
 
 interface Request {
@@ -33,6 +44,7 @@ interface Request {
 const RESULT = 0;
 const NOTICE = 2;
 const CLOSE_GRACE_MS = 1000;
+const LINGERING = new Set<CallName>(['connectLibrary', 'openStream', 'openConsole', 'virDomainScreenshot']);
 const LINGER_MS = 10_000;
 
 let loaded: Addon | undefined;
@@ -88,7 +100,7 @@ export class Link {
     args: Args<Name>,
     { scope, operation = name }: { scope?: Scope; operation?: string } = {},
   ): Promise<Result<Name>> {
-    const lingers = name === 'connectLibrary' || name === 'openStream';
+    const lingers = LINGERING.has(name);
     return this.#request(() => addon().call(this.handle, name, args), { operation, lingers }, scope);
   }
 

@@ -9,6 +9,7 @@
 #include "binding/convert.h"
 #include "binding/link.h"
 #include "binding/pin.h"
+#include "loop/event_loop.h"
 
 namespace virtstream::binding {
 namespace {
@@ -56,7 +57,7 @@ Napi::Value createLink(const SharedEnvironment& environment, const Info& info) {
 }
 
 void call(const SharedEnvironment& /*environment*/, const Info& info) {
-  linkOf(info[0]).run([name = fromJs(info[1]), args = fromJs(info[2])](transfer::Channel& channel) {
+  linkOf(info[0]).run([name = fromJs(info[1]), args = fromJs(info[2], true)](transfer::Channel& channel) {
     return channel.call(name.text(), args);
   });
 }
@@ -121,6 +122,7 @@ Napi::Value start(const Info& info) {
     return Napi::Number::New(args.Env(),
                              std::chrono::duration<double, std::milli>(breakerOf(args).silence()).count());
   });
+  add("wake", [](auto&, const Info& args) { loop::updateTimeout(fromJs(args[0]).integer(), 0); });
   add("inspectFile", inspectFile);
   add("lockFile", [](auto&, const Info& args) -> Napi::Value {
     bool taken = flock(fromJs(args[0]).integer(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;

@@ -6,8 +6,8 @@
 
 namespace virtstream::binding {
 
-// Buffers and handles become null: their callers take them apart.
-Value fromJs(const Napi::Value& value, int depth = 0);
+// Handles become null, and so do buffers unless they are to be copied: their callers take them apart.
+Value fromJs(const Napi::Value& value, bool copyBytes = false, int depth = 0);
 
 // Never throws: in an environment that is ending, the result is only incomplete.
 napi_value toJs(napi_env env, const Value& value) noexcept;

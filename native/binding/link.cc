@@ -4,6 +4,23 @@ namespace virtstream::binding {
 
 using Kind = Mailbox::Kind;
 
+namespace {
+
+// Events come whether JavaScript takes them or not. While it is blocked, one notice stands in for any excess.
+Notify notifier(std::shared_ptr<Mailbox> mailbox, uint32_t id) {
+  constexpr size_t kMaxBacklog = 50000;
+  return [mailbox = std::move(mailbox), id, dropping = std::make_shared<std::atomic<bool>>()](Value notice) {
+    if (!notice["event"].isNull()) {
+      bool full = mailbox->backlog() >= kMaxBacklog;
+      if (dropping->exchange(full) && full) return;
+      if (full) notice = Record{{"eventsLost", true}};
+    }
+    mailbox->post(id, Kind::Notice, std::move(notice));
+  };
+}
+
+}  // namespace
+
 std::shared_ptr<void> Census::token() {
   std::lock_guard lock(mutex_);
   count_++;
@@ -39,9 +56,7 @@ void Environment::shutDown() {
 Link::Link(std::shared_ptr<Environment> environment, uint32_t id)
     : environment_(std::move(environment)),
       id_(id),
-      channel_(std::make_shared<transfer::Channel>([mailbox = environment_->mailbox, id](Value notice) {
-        mailbox->post(id, Kind::Notice, std::move(notice));
-      })),
+      channel_(std::make_shared<transfer::Channel>(notifier(environment_->mailbox, id))),
       executor_(std::in_place) {
   environment_->links.insert(this);
 }

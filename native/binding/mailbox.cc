@@ -12,6 +12,7 @@ struct Letter {
   uint32_t link;
   Mailbox::Kind kind;
   Value value;
+  std::shared_ptr<bool> tally;
 };
 
 void deliverLetter(napi_env env, napi_value deliver, void* /*context*/, void* data) noexcept {
@@ -34,7 +35,7 @@ Mailbox::Mailbox(const Napi::Function& deliver) {
 }
 
 void Mailbox::post(uint32_t link, Kind kind, Value value) noexcept {
-  auto letter = std::make_unique<Letter>(Letter{link, kind, std::move(value)});
+  auto letter = std::make_unique<Letter>(Letter{link, kind, std::move(value), tally_});
   std::lock_guard lock(mutex_);
   if (function_ == nullptr) return;
   if (napi_call_threadsafe_function(function_, letter.get(), napi_tsfn_nonblocking) == napi_ok) {

@@ -20,12 +20,14 @@ namespace virtstream::loop {
 namespace {
 
 thread_local std::function<bool(int)> interceptor;
+thread_local int interceptedId = 0;
 
-// A handle or a timeout. `setting` and `removed` are guarded by the loop's mutex; `uv` and `started`
-// belong to the loop's thread.
+// A handle or a timeout. `setting`, `paused` and `removed` are guarded by the loop's mutex; `uv` and
+// `started` belong to the loop's thread.
 struct Watch {
   int id = 0;
   int setting = 0;  // a handle's events, a timeout's interval
+  bool paused = false;
   bool removed = false;
   int fd = -1;
   Fd polled;  // a duplicate, since libuv allows one uv_poll per descriptor and libvirt may want two
@@ -107,7 +109,7 @@ class Loop {
     if (watch.removed) {
       uv_close(&watch.uv.handle, onClosed);
     } else if (watch.uv.handle.type == UV_POLL) {
-      uv_poll_start(&watch.uv.poll, toUv(watch.setting), onPoll);  // no events stops it
+      uv_poll_start(&watch.uv.poll, watch.paused ? 0 : toUv(watch.setting), onPoll);  // no events stops it
     } else if (watch.onTimeout != nullptr && watch.setting >= 0) {
       uv_update_time(&loop_);
       uv_timer_start(&watch.uv.timer, onTimer, watch.setting, 0);
@@ -121,11 +123,14 @@ class Loop {
     int events = 0;
     {
       std::lock_guard lock(self().mutex_);
-      if (watch.removed) return;
+      if (watch.removed || watch.paused) return;
       events = status < 0 ? VIR_EVENT_HANDLE_ERROR : fromUv(ready) & watch.setting;
       if (status < 0) self().markChanged(watch.id);  // libuv has stopped the handle
     }
     if (events != 0) watch.onHandle(watch.id, watch.fd, events, watch.opaque);
+    // A timer that this has set fires before the next packet is read. libvirt drops a stream's unread data
+    // when its error comes.
+    self().applyChanges();
   }
 
   static void onTimer(uv_timer_t* handle) {
@@ -201,12 +206,15 @@ void start() {
 
 int addHandle(int fd, int events, virEventHandleCallback callback, void* opaque, virFreeCallback release) {
   return guarded([&] {
-    if (interceptor && isSocket(fd) && !std::exchange(interceptor, nullptr)(fd)) return -1;
+    bool intercepted = interceptor && isSocket(fd);
+    if (intercepted && !std::exchange(interceptor, nullptr)(fd)) return -1;
     auto watch = makeWatch(events, opaque, release);
     watch->fd = fd;
     watch->polled = Fd::duplicate(fd);
     watch->onHandle = callback;
-    return watch->polled ? Loop::self().add(std::move(watch)) : -1;
+    int id = watch->polled ? Loop::self().add(std::move(watch)) : -1;
+    if (intercepted) interceptedId = id;
+    return id;
   });
 }
 
@@ -222,6 +230,12 @@ void updateHandle(int id, int events) { updateWatch(id, events); }
 void updateTimeout(int id, int interval) { updateWatch(id, interval); }
 int removeHandle(int id) { return removeWatch(id); }
 int removeTimeout(int id) { return removeWatch(id); }
+
+void pauseHandle(int id, bool paused) {
+  guarded([&] { return Loop::self().change(id, [&](Watch& watch) { watch.paused = paused; }); });
+}
+
+int SocketInterceptor::handleId() { return interceptedId; }
 
 SocketInterceptor::SocketInterceptor(std::function<bool(int)> onSocket) { interceptor = std::move(onSocket); }
 SocketInterceptor::~SocketInterceptor() { interceptor = nullptr; }

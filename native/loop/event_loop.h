@@ -18,6 +18,9 @@ int addTimeout(int interval, virEventTimeoutCallback callback, void* opaque, vir
 void updateTimeout(int id, int interval);
 int removeTimeout(int id);
 
+// Keeps a handle from firing, whatever libvirt wants of it.
+void pauseHandle(int id, bool paused);
+
 // Shows the socket of the connection that this thread opens while the object lives; libvirt has no
 // call for that. If `onSocket` returns false the socket is not watched. Such a connection has no
 // events or keepalive, and reads only what its caller asks for, where a watched one queues a
@@ -28,6 +31,9 @@ class SocketInterceptor {
   SocketInterceptor(const SocketInterceptor&) = delete;
   SocketInterceptor& operator=(const SocketInterceptor&) = delete;
   ~SocketInterceptor();
+
+  // The handle of the socket that was last let through on this thread.
+  static int handleId();
 };
 
 }  // namespace virtstream::loop

@@ -19,6 +19,18 @@ void LibraryStream::open(const Value& request) {
   auto start = request["upload"].flag() ? virStorageVolUpload : virStorageVolDownload;
   connection_.check(start(volume, stream.get(), request["offset"].size(), request["length"].size(),
                           request["sparse"].flag() ? VIR_STORAGE_VOL_UPLOAD_SPARSE_STREAM : 0));
+  adopt(std::move(stream));
+}
+
+Value LibraryStream::openScreenshot(const Value& request) {
+  auto stream = connection_.own(virStreamNew(connection_.get(), 0));
+  Value type = connection_.text(
+      virDomainScreenshot(connection_.domain(request), stream.get(), request["screen"].flags(), 0));
+  adopt(std::move(stream));
+  return type;
+}
+
+void LibraryStream::adopt(virt::Owned<virStream> stream) {
   stream_ = std::move(stream);
   byteAhead_.reset();
   boundaryAhead_.reset();

@@ -13,6 +13,8 @@ class LibraryStream final : public Stream {
   explicit LibraryStream(virt::Connection& connection) : connection_(connection) {}
 
   void open(const Value& request) override;
+  // Opens the download of a domain's screen, and returns its MIME type.
+  Value openScreenshot(const Value& request);
   void finish() override;
   Piece next() override;
   size_t read(uint8_t* into, size_t most) override;
@@ -20,6 +22,7 @@ class LibraryStream final : public Stream {
   void sendHole(uint64_t length) override;
 
  private:
+  void adopt(virt::Owned<virStream> stream);
   size_t receive(uint8_t* into, size_t most);
 
   virt::Connection& connection_;

@@ -31,6 +31,12 @@ Value Channel::call(const std::string& name, const Value& args) {
   if (name == "connectLibrary") return connectLibrary(args);
   if (name == "connectDirect") return connectDirect(args);
   if (name == "openStream") return openStream(args);
+  if (name == "virDomainScreenshot") return openScreenshot(args);
+  if (name == "openConsole") return openConsole(args);
+  if (name == "writeConsole") {
+    required(console_).write(args["bytes"].bytes().data(), args["bytes"].bytes().size());
+    return {};
+  }
   if (name == "lastByte") return upload().lastByte();
   if (name == "virStreamFinish") return finishUpload(args);
   if (name == "virStreamSendHole") {
@@ -72,6 +78,25 @@ Value Channel::openStream(const Value& request) {
     download_ = findingZeros(std::make_unique<StreamSource>(*stream_, limit), request);
   }
   return {};
+}
+
+Value Channel::openScreenshot(const Value& request) {
+  constexpr uint64_t kMaxScreenshot = 1 << 30;
+  download_.reset();
+  upload_.reset();
+  auto library = std::make_unique<stream::LibraryStream>(required(connection_));
+  Breaker::Shield shield(breaker_);
+  Value type = library->openScreenshot(request);
+  stream_ = std::move(library);
+  download_ = std::make_unique<StreamSource>(*stream_, kMaxScreenshot);
+  return type;
+}
+
+Value Channel::openConsole(const Value& request) {
+  console_.reset();
+  Breaker::Shield shield(breaker_);
+  console_ = std::make_unique<stream::Console>(required(connection_), request);
+  return console_->wakeId();
 }
 
 Value Channel::finishUpload(const Value& args) {
@@ -135,6 +160,7 @@ void Channel::close() {
 }
 
 void Channel::reset() {
+  console_.reset();
   download_.reset();
   upload_.reset();
   stream_.reset();

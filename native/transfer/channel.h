@@ -4,6 +4,7 @@
 #include <mutex>
 #include <string>
 
+#include "stream/console.h"
 #include "transfer/pump.h"
 #include "transfer/sinks.h"
 #include "virt/connection.h"
@@ -38,6 +39,8 @@ class Channel {
   Value connectLibrary(const Value& options);
   Value connectDirect(const Value& options);
   Value openStream(const Value& request);
+  Value openScreenshot(const Value& request);
+  Value openConsole(const Value& request);
   Value finishUpload(const Value& args);
   StreamSink& upload();
   Source& sourceFor(const End& end, std::unique_ptr<Source>& owner);
@@ -50,6 +53,7 @@ class Channel {
   std::unique_ptr<stream::Stream> stream_;
   std::unique_ptr<Source> download_;
   std::unique_ptr<StreamSink> upload_;
+  std::unique_ptr<stream::Console> console_;
 };
 
 }  // namespace virtstream::transfer

@@ -9,7 +9,7 @@ struct AllCalls {
   CallTable table;
 
   AllCalls() {
-    for (auto part : {connectionCalls, storageCalls}) table.merge(part());
+    for (auto part : {connectionCalls, storageCalls, domainCalls, eventCalls}) table.merge(part());
   }
 };
 

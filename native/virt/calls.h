@@ -13,17 +13,19 @@ using CallTable = std::map<std::string_view, Call>;
 
 CallTable connectionCalls();
 CallTable storageCalls();
+CallTable domainCalls();
+CallTable eventCalls();
 
 // Null if there is no such call.
 Call findCall(std::string_view name);
 
-// The result of a virXxxListAll call, each item described by `describe`.
-template <typename T, typename Parent, typename Describe>
-Value listAll(Connection& c, int (*list)(Parent*, T***, unsigned), Parent* parent, Describe describe) {
+// The result of a virXxxListAll call.
+template <typename T, typename Parent>
+Value listAll(Connection& c, int (*list)(Parent*, T***, unsigned), Parent* parent) {
   T** items = nullptr;
   int count = c.check(list(parent, &items, 0));
   Value::List described;
-  for (const Owned<T>& item : ownAll(items, count)) described.push_back(describe(item));
+  for (const Owned<T>& item : ownAll(items, count)) described.push_back(describe(item.get()));
   return described;
 }
 

@@ -66,9 +66,11 @@ Connection::Connection(const Value& options, Breaker& breaker, Notify notify)
   if (sawSocket && breaker_.socket() < 0) throw Failure::system("dup", EMFILE);  // nothing could cancel it
   // A driver inside this process has no socket to lose, and would never free the callback's closure.
   if (watched && sawSocket) watchClose();
+  if (watched && sawSocket) watchId_ = loop::SocketInterceptor::handleId();
 }
 
 Connection::~Connection() {
+  for (auto& [source, remove] : registrations_) remove();
   // The registration holds a reference. If this fails the connection is dead, and the callback drops it.
   if (watchingClose_) virConnectUnregisterCloseCallback(get(), onClose);
 }
@@ -113,6 +115,20 @@ virStorageVolPtr Connection::volume(const Value& args) {
   return cached(volumes_, std::string(pool) + '/' + name, [&] {
     return own(virStorageVolLookupByName(own(virStoragePoolLookupByName(get(), pool)).get(), name));
   });
+}
+
+virDomainPtr Connection::domain(const Value& args) {
+  const char* uuid = args["domain"]["uuid"].text();
+  return cached(domains_, uuid, [&] { return own(virDomainLookupByUUIDString(get(), uuid)); });
+}
+
+void Connection::keepRegistration(const std::string& source, int (*remove)(virConnectPtr, int), int id) {
+  dropRegistration(source);
+  registrations_.emplace(source, [this, remove, id] { remove(get(), id); });
+}
+
+void Connection::dropRegistration(const std::string& source) {
+  if (auto entry = registrations_.extract(source)) entry.mapped()();
 }
 
 }  // namespace virtstream::virt

@@ -4,6 +4,7 @@
 #include <string>
 
 #include "virt/breaker.h"
+#include "virt/describe.h"
 #include "virt/failure.h"
 #include "virt/handles.h"
 #include "virt/value.h"
@@ -12,7 +13,7 @@ namespace virtstream::virt {
 
 // One connection of libvirt.so. Lives on its link's thread.
 //
-// JavaScript names pools and volumes by value and never holds a handle, so any call can run on any
+// JavaScript names pools, volumes and domains by value and never holds a handle, so any call can run on any
 // connection. The handles of recent names are kept here to save their look-up.
 class Connection {
  public:
@@ -24,10 +25,17 @@ class Connection {
 
   virConnectPtr get() const { return handle_.get(); }
   Breaker& breaker() const { return breaker_; }
+  const Notify& notify() const { return notify_; }
+  int watchId() const { return watchId_; }  // of its socket in the event loop
 
-  // Valid until the next look-up of the same kind. `args` holds the name under "pool" or "volume".
+  // Valid until the next look-up of the same kind. `args` holds the name under that kind's.
   virStoragePoolPtr pool(const Value& args);
   virStorageVolPtr volume(const Value& args);
+  virDomainPtr domain(const Value& args);
+
+  // An event registration holds a reference to the connection, so it is removed before that closes.
+  void keepRegistration(const std::string& source, int (*remove)(virConnectPtr, int), int id);
+  void dropRegistration(const std::string& source);
 
   // Each passes on a libvirt call's result, or throws the call's error.
   int check(int result) const {
@@ -40,6 +48,10 @@ class Connection {
     return Owned<T>(result);
   }
   Value text(char* result) const { return own(result).get(); }
+  template <typename T>
+  Value described(T* result) const {
+    return describe(own(result).get());
+  }
 
  private:
   static int askCredentials(virConnectCredentialPtr credentials, unsigned count, void* opaque) noexcept;
@@ -48,9 +60,12 @@ class Connection {
   Breaker& breaker_;
   Notify notify_;
   bool watchingClose_ = false;
+  int watchId_ = 0;
+  std::map<std::string, std::function<void()>> registrations_;
   Owned<virConnect> handle_;
   std::map<std::string, Owned<virStoragePool>> pools_;
   std::map<std::string, Owned<virStorageVol>> volumes_;
+  std::map<std::string, Owned<virDomain>> domains_;
 };
 
 }  // namespace virtstream::virt

@@ -14,6 +14,8 @@ struct Release {
   void operator()(virConnect* handle) const { virConnectClose(handle); }
   void operator()(virStoragePool* handle) const { virStoragePoolFree(handle); }
   void operator()(virStorageVol* handle) const { virStorageVolFree(handle); }
+  void operator()(virDomain* handle) const { virDomainFree(handle); }
+  void operator()(virDomainSnapshot* handle) const { virDomainSnapshotFree(handle); }
   void operator()(virStream* handle) const { virStreamFree(handle); }
   void operator()(char* text) const { std::free(text); }
 };

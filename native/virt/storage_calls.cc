@@ -1,37 +1,23 @@
-#include <array>
-
 #include "virt/calls.h"
 
 namespace virtstream::virt {
 namespace {
 
-Value describePool(const Owned<virStoragePool>& pool) {
-  std::array<char, VIR_UUID_STRING_BUFLEN> uuid{};
-  virStoragePoolGetUUIDString(pool.get(), uuid.data());
-  return Record{{"name", virStoragePoolGetName(pool.get())}, {"uuid", uuid.data()}};
-}
-
-Value describeVolume(const Owned<virStorageVol>& volume) {
-  return Record{{"name", virStorageVolGetName(volume.get())}, {"key", virStorageVolGetKey(volume.get())}};
-}
-
 // For a volume that was found without its pool.
 Value describeWithPool(Connection& c, const Owned<virStorageVol>& volume) {
-  return Record{{"volume", describeVolume(volume)},
-                {"pool", describePool(c.own(virStoragePoolLookupByVolume(volume.get())))}};
+  return Record{{"volume", describe(volume.get())},
+                {"pool", c.described(virStoragePoolLookupByVolume(volume.get()))}};
 }
 
 CallTable poolCalls() {
   return {
       {"virStoragePoolLookupByName",
-       [](auto& c, auto& a) {
-         return describePool(c.own(virStoragePoolLookupByName(c.get(), a["name"].text())));
-       }},
+       [](auto& c, auto& a) { return c.described(virStoragePoolLookupByName(c.get(), a["name"].text())); }},
       {"virConnectListAllStoragePools",
-       [](auto& c, auto&) { return listAll(c, virConnectListAllStoragePools, c.get(), describePool); }},
+       [](auto& c, auto&) { return listAll(c, virConnectListAllStoragePools, c.get()); }},
       {"virStoragePoolCreateXML",
        [](auto& c, auto& a) {
-         return describePool(c.own(virStoragePoolCreateXML(c.get(), a["xml"].text(), a["flags"].flags())));
+         return c.described(virStoragePoolCreateXML(c.get(), a["xml"].text(), a["flags"].flags()));
        }},
       {"virStoragePoolDestroy",
        [](auto& c, auto& a) -> Value { return c.check(virStoragePoolDestroy(c.pool(a))); }},
@@ -49,16 +35,14 @@ CallTable poolCalls() {
                        {"available", info.available}};
        }},
       {"virStoragePoolListAllVolumes",
-       [](auto& c, auto& a) { return listAll(c, virStoragePoolListAllVolumes, c.pool(a), describeVolume); }},
+       [](auto& c, auto& a) { return listAll(c, virStoragePoolListAllVolumes, c.pool(a)); }},
   };
 }
 
 CallTable volumeCalls() {
   return {
       {"virStorageVolLookupByName",
-       [](auto& c, auto& a) {
-         return describeVolume(c.own(virStorageVolLookupByName(c.pool(a), a["name"].text())));
-       }},
+       [](auto& c, auto& a) { return c.described(virStorageVolLookupByName(c.pool(a), a["name"].text())); }},
       {"virStorageVolLookupByPath",
        [](auto& c, auto& a) {
          return describeWithPool(c, c.own(virStorageVolLookupByPath(c.get(), a["path"].text())));
@@ -68,12 +52,10 @@ CallTable volumeCalls() {
          return describeWithPool(c, c.own(virStorageVolLookupByKey(c.get(), a["key"].text())));
        }},
       {"virStorageVolCreateXML",
-       [](auto& c, auto& a) {
-         return describeVolume(c.own(virStorageVolCreateXML(c.pool(a), a["xml"].text(), 0)));
-       }},
+       [](auto& c, auto& a) { return c.described(virStorageVolCreateXML(c.pool(a), a["xml"].text(), 0)); }},
       {"virStorageVolCreateXMLFrom",
        [](auto& c, auto& a) {
-         return describeVolume(c.own(virStorageVolCreateXMLFrom(c.pool(a), a["xml"].text(), c.volume(a), 0)));
+         return c.described(virStorageVolCreateXMLFrom(c.pool(a), a["xml"].text(), c.volume(a), 0));
        }},
       {"virStorageVolGetInfoFlags",
        [](auto& c, auto& a) -> Value {

@@ -15,9 +15,10 @@ namespace virtstream {
 // NOLINTBEGIN(google-explicit-constructor, misc-no-recursion)
 class Value {
  public:
+  using Bytes = std::vector<uint8_t>;
   using List = std::vector<Value>;
   using Record = std::vector<std::pair<std::string, Value>>;
-  using Variant = std::variant<std::monostate, bool, double, std::string, List, Record>;
+  using Variant = std::variant<std::monostate, bool, double, std::string, Bytes, List, Record>;
 
   Value() = default;
   Value(bool flag) : data_(flag) {}
@@ -25,6 +26,7 @@ class Value {
   Value(T number) : data_(static_cast<double>(number)) {}
   Value(const char* text) : data_(text == nullptr ? Variant() : Variant(std::string(text))) {}
   Value(std::string text) : data_(std::move(text)) {}
+  Value(Bytes bytes) : data_(std::move(bytes)) {}
   Value(List list) : data_(std::move(list)) {}
   Value(Record record) : data_(std::move(record)) {}
 
@@ -37,6 +39,7 @@ class Value {
   unsigned flags() const { return static_cast<unsigned>(sizeOr(0)); }
   const char* text() const { return as<std::string>().c_str(); }
   const char* textOrNull() const { return isNull() ? nullptr : text(); }
+  const Bytes& bytes() const { return as<Bytes>(); }
   const List& list() const { return as<List>(); }
   const Record& record() const { return as<Record>(); }
   const Value& operator[](std::string_view key) const;  // null if it is missing

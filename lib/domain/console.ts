@@ -1,0 +1,89 @@
+import { Duplex } from 'node:stream';
+import type { CallOptions, Host } from '../connection/host.js';
+import { closedError, connectionLost, LibvirtError, unshared } from '../errors.js';
+import type { DomainRef } from '../native/calls.js';
+import { addon, holdProcess, type Link } from '../native/link.js';
+import { Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+
+/** The options of `openConsole()` and `openChannel()`. */
+export interface ConsoleOptions extends CallOptions {
+  /** Takes the device over from another client, whose stream then ends. */
+  force?: boolean;
+}
+
+const FORCE = 1;
+/** Makes the daemon refuse a second client. */
+const SAFE = 2;
+
+function duplexOf(link: Link, wakeId: number, scope: Scope, close: () => Promise<void>): Duplex {
+  let release: (() => void) | undefined;
+  const stopWaiting = () => {
+    release?.();
+    release = undefined;
+  };
+  const duplex = new Duplex({
+    allowHalfOpen: true,
+    read() {
+      release ??= holdProcess();
+      addon().wake(wakeId);
+    },
+    writev(batch, done) {
+      const bytes = Buffer.concat(batch.map(({ chunk }) => chunk));
+      // libvirt refuses a write once the guest has stopped. That shows as the end of the output, not as an error.
+      link.call('writeConsole', { bytes }).then(
+        () => done(),
+        (error) => done(error instanceof LibvirtError || ended ? undefined : error),
+      );
+    },
+    destroy(error, done) {
+      stopWaiting();
+      close().then(() => done(error));
+    },
+  });
+  let ended = false;
+  link.onNotice = ({ output, closed }) => {
+    if (closed !== undefined && !ended) scope.cancel(connectionLost('the daemon closed it'));
+    if (!output) return;
+    stopWaiting();
+    ended = output.length === 0;
+    if (ended) close(); // also frees a write that waits for a guest which is gone
+    duplex.push(ended ? null : output);
+  };
+  duplex.once('end', () => duplex.end());
+  scope.onCancel((reason) => duplex.destroy(unshared(reason) as Error));
+  return duplex;
+}
+
+/** @internal `Domain.openConsole()` and `openChannel()`. Each has a connection of its own, so that it can be paused. */
+export function openConsole(
+  host: Host,
+  domain: DomainRef,
+  channel: boolean,
+  name: unknown,
+  options: unknown,
+): Promise<Duplex> {
+  return host.run(options, async (call) => {
+    const { force, signal } = check.options(options, { force: check.flag, signal: check.abortSignal });
+    const args = {
+      domain,
+      channel,
+      name: name === undefined && !channel ? undefined : check.text(name, 'name'),
+      flags: (force ? FORCE : 0) | (channel ? 0 : SAFE),
+    };
+    const link = await host.dialWatched(call.follow(host.main.scope));
+    const scope = new Scope(host.main.scope).follow(signal);
+    const close = () => {
+      scope.end();
+      link.interrupt(closedError('console'));
+      return host.awaitAtClose(link.close());
+    };
+    try {
+      const operation = channel ? 'virDomainOpenChannel' : 'virDomainOpenConsole';
+      return duplexOf(link, await link.call('openConsole', args, { scope, operation }), scope, close);
+    } catch (error) {
+      await close();
+      throw error;
+    }
+  });
+}

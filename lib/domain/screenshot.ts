@@ -1,0 +1,35 @@
+import { Borrower } from '../connection/borrower.js';
+import type { Host } from '../connection/host.js';
+import type { DomainRef } from '../native/calls.js';
+import * as check from '../util/validate.js';
+
+/** A picture of a guest's screen: `image/png` or, from an older libvirt or QEMU, `image/x-portable-pixmap`. */
+export interface Screenshot {
+  mimeType: string;
+  data: Uint8Array;
+}
+
+const BUFFER = 1 << 20;
+
+/** @internal `Domain.screenshot()`. */
+export function screenshot(host: Host, domain: DomainRef, options: unknown): Promise<Screenshot> {
+  return host.run(options, async (scope) => {
+    const { screen = 0 } = check.options(options, { screen: check.integer(0, 0xffff) });
+    const borrower = new Borrower(host.main, scope);
+    try {
+      const { link } = await borrower.borrow('library', (taken) => taken.call('virConnectGetLibVersion', {}));
+      const mimeType = await link.call('virDomainScreenshot', { domain, screen });
+      const parts: Uint8Array[] = [];
+      for (let more = true; more; ) {
+        const bytes = Buffer.allocUnsafeSlow(BUFFER);
+        const { data, stop } = await link.pump({ link: link.handle }, { bytes }, { maxData: BUFFER });
+        parts.push(bytes.subarray(0, data));
+        more = stop !== 'end';
+      }
+      borrower.release(link);
+      return { mimeType, data: Buffer.concat(parts) };
+    } finally {
+      await host.awaitAtClose(borrower.close());
+    }
+  });
+}

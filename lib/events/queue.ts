@@ -1,0 +1,123 @@
+import type { Scope } from '../util/scope.js';
+
+/** Events in order. Leaving a `for await` early, `return()` and disposal all unsubscribe. */
+export interface EventIterator<Event> extends AsyncIterableIterator<Event>, AsyncDisposable {
+  return(): Promise<IteratorResult<Event>>;
+}
+
+/** @internal */
+export interface QueueOptions<Event> {
+  /** How many events may wait. */
+  limit: number | undefined;
+  /** The event that stands in for those that did not fit. `dropped` is undefined if their number is unknown. */
+  overflow(dropped: number | undefined): Event;
+  /** Keeps the process alive while somebody waits, until its result is called. */
+  hold(): () => void;
+}
+
+const DEFAULT_LIMIT = 10_000;
+/** The reason of a queue that ends without an error. */
+const DONE = Symbol('done');
+
+class Overflow {
+  dropped: number | undefined = 0;
+}
+
+/**
+ * @internal A bounded queue between an event source and one iterator. It ends with its scope: cancelling
+ * that throws the reason at once, while `fail` and `finish` come after the events that wait.
+ */
+export class EventQueue<Event> {
+  readonly #options: QueueOptions<Event>;
+  readonly #scope: Scope;
+  #items: (Event | Overflow)[] = [];
+  #waiting: (() => void)[] = [];
+  #keepsItems = false;
+  #thrown = false;
+
+  constructor(scope: Scope, options: QueueOptions<Event>) {
+    this.#scope = scope;
+    this.#options = options;
+    scope.onCancel(() => {
+      if (!this.#keepsItems) this.#items = [];
+      scope.end();
+      this.#wake();
+    });
+  }
+
+  push(event: Event): void {
+    if (this.#items.length >= (this.#options.limit ?? DEFAULT_LIMIT)) this.lose(1);
+    else this.mark(event);
+  }
+
+  /** Adds an event that is never dropped. */
+  mark(event: Event | Overflow): void {
+    if (this.#scope.cancelled) return;
+    this.#items.push(event);
+    this.#wake();
+  }
+
+  /** Notes that events were dropped here. */
+  lose(count: number | undefined): void {
+    const last = this.#items.at(-1);
+    const overflow = last instanceof Overflow ? last : new Overflow();
+    overflow.dropped =
+      count === undefined || overflow.dropped === undefined ? undefined : overflow.dropped + count;
+    if (overflow !== last) this.mark(overflow);
+  }
+
+  fail(error: unknown): void {
+    this.#keepsItems ||= !this.#scope.cancelled;
+    this.#scope.cancel(error);
+  }
+
+  finish(): void {
+    this.fail(DONE);
+  }
+
+  /** The consumer's side. If it is collected, the queue ends. */
+  iterator(): EventIterator<Event> {
+    const iterator: EventIterator<Event> = {
+      next: () => this.#next(iterator),
+      return: async () => {
+        this.#stop();
+        return { done: true, value: undefined };
+      },
+      [Symbol.asyncIterator]: () => iterator,
+      [Symbol.asyncDispose]: async () => this.#stop(),
+    };
+    forgotten.register(iterator, this);
+    return iterator;
+  }
+
+  #stop(): void {
+    this.#items = [];
+    this.#thrown = true;
+    this.#scope.cancel(DONE);
+  }
+
+  async #next(iterator: object): Promise<IteratorResult<Event>> {
+    while (this.#items.length === 0 && !this.#scope.cancelled) {
+      const release = this.#options.hold();
+      awaited.add(iterator);
+      await new Promise<void>((resolve) => this.#waiting.push(resolve));
+      awaited.delete(iterator);
+      release();
+    }
+    if (this.#items.length > 0) {
+      const item = this.#items.shift() as Event | Overflow;
+      return { done: false, value: item instanceof Overflow ? this.#options.overflow(item.dropped) : item };
+    }
+    if (this.#thrown || this.#scope.reason === DONE) return { done: true, value: undefined };
+    this.#thrown = true;
+    throw this.#scope.reason;
+  }
+
+  #wake(): void {
+    for (const resolve of this.#waiting.splice(0)) resolve();
+  }
+}
+
+const forgotten = new FinalizationRegistry<{ finish(): void }>((queue) => queue.finish());
+/** An iterator that somebody waits for is not forgotten. */
+const awaited = new Set<object>();

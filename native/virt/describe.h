@@ -1,0 +1,14 @@
+#pragma once
+
+#include "virt/handles.h"
+#include "virt/value.h"
+
+// libvirt's objects and structures as plain data.
+namespace virtstream::virt {
+
+Value describe(virDomainPtr domain);
+Value describe(virStoragePoolPtr pool);
+Value describe(virStorageVolPtr volume);
+Value describe(const virTypedParameter* parameters, int count);
+
+}  // namespace virtstream::virt
