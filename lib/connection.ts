@@ -3,6 +3,7 @@ import { type Auth, Credentials } from './connection/credentials.js';
 import { type ErrorHandler, Handlers, observed } from './connection/handlers.js';
 import { type CallOptions, Host } from './connection/host.js';
 import { type CloseReason, Session } from './connection/session.js';
+import { Domain, startFlags } from './domain/domain.js';
 import { hasCode, LibvirtError } from './errors.js';
 import type { EventType, LibvirtEvent, MissingEvents } from './events/catalogue.js';
 import type { EventIterator } from './events/queue.js';
@@ -29,6 +30,7 @@ export interface ConnectOptions extends CallOptions {
 }
 
 const BUILD_POOL = 1;
+const UUID = /^[\da-f]{8}(-?[\da-f]{4}){3}-?[\da-f]{12}$/i;
 
 function keepAliveSettings(value: unknown, name: string): { interval: number; count: number } | false {
   if (value === false) return false;
@@ -127,6 +129,44 @@ export class Connection implements AsyncDisposable {
           return this.#host.call('virStorageVolLookupByPath', { path: key }, scope);
         });
       return new Volume(this.#host, pool, volume);
+    });
+  }
+
+  /** The domain with that UUID, or else with that name. */
+  domain(nameOrUuid: string, options?: CallOptions): Promise<Domain> {
+    return this.#host.run(options, async (scope) => {
+      const name = check.text(nameOrUuid, 'nameOrUuid');
+      const byName = () => this.#host.call('virDomainLookupByName', { name }, scope);
+      const found = UUID.test(name)
+        ? this.#host
+            .call('virDomainLookupByUUIDString', { uuid: name }, scope)
+            .catch((error) => (hasCode(error, 'VIR_ERR_NO_DOMAIN') ? byName() : Promise.reject(error)))
+        : byName();
+      return new Domain(this.#host, await found);
+    });
+  }
+
+  /** All domains, running or not. */
+  domains(options?: CallOptions): Promise<Domain[]> {
+    return this.#host.run(options, async (scope) => {
+      const domains = await this.#host.call('virConnectListAllDomains', {}, scope);
+      return domains.map((domain) => new Domain(this.#host, domain));
+    });
+  }
+
+  /** Defines a persistent domain, or replaces its definition. It does not start it. */
+  defineDomain(xml: string, options?: CallOptions): Promise<Domain> {
+    return this.#host.run(options, async (scope) => {
+      const args = { xml: check.text(xml, 'xml') };
+      return new Domain(this.#host, await this.#host.longCall('virDomainDefineXML', args, scope));
+    });
+  }
+
+  /** Starts a transient domain, which is gone once it stops. With `paused`, it waits for `resume()`. */
+  createDomain(xml: string, options?: CallOptions & { paused?: boolean }): Promise<Domain> {
+    return this.#host.run(options, async (scope) => {
+      const args = { xml: check.text(xml, 'xml'), flags: startFlags(options) };
+      return new Domain(this.#host, await this.#host.longCall('virDomainCreateXML', args, scope));
     });
   }
 

@@ -5,6 +5,7 @@ export type { Lane } from './connection/link-pool.js';
 export type { CloseReason } from './connection/session.js';
 export { type Connection, type ConnectOptions, connect } from './connection.js';
 export type { ConsoleOptions } from './domain/console.js';
+export type { Domain } from './domain/domain.js';
 export type { Screenshot } from './domain/screenshot.js';
 export { LibvirtError, TransferError, VirtstreamError } from './errors.js';
 export type { DomainEvent, EventType, LibvirtEvent, MissingEvents, PoolEvent } from './events/catalogue.js';

@@ -1,0 +1,96 @@
+import type { Duplex } from 'node:stream';
+import type { CallOptions, Host } from '../connection/host.js';
+import type { DomainRef } from '../native/calls.js';
+import * as check from '../util/validate.js';
+import { type ConsoleOptions, openConsole } from './console.js';
+import { type Screenshot, screenshot } from './screenshot.js';
+
+type Change =
+  'virDomainShutdown' | 'virDomainDestroy' | 'virDomainReset' | 'virDomainSuspend' | 'virDomainResume';
+
+const START_PAUSED = 1;
+const XML_INACTIVE = 2;
+
+/** @internal The flags that start a guest. */
+export function startFlags(options: unknown): number {
+  return check.options(options, { paused: check.flag }).paused ? START_PAUSED : 0;
+}
+
+/** A guest, running or not. It holds no resource, and works as long as its connection does. */
+export class Domain {
+  readonly name: string;
+  readonly uuid: string;
+  readonly #host: Host;
+  readonly #args: { domain: DomainRef };
+
+  /** @internal */
+  constructor(host: Host, { name, uuid }: DomainRef) {
+    this.name = name;
+    this.uuid = uuid;
+    this.#host = host;
+    this.#args = { domain: { name, uuid } };
+  }
+
+  /** The domain's XML. With `inactive`, the definition that its next start uses. */
+  xml(options?: CallOptions & { inactive?: boolean }): Promise<string> {
+    return this.#host.run(options, (scope) => {
+      const flags = check.options(options, { inactive: check.flag }).inactive ? XML_INACTIVE : 0;
+      return this.#host.call('virDomainGetXMLDesc', { ...this.#args, flags }, scope);
+    });
+  }
+
+  /** Starts a defined domain. With `paused`, its processors wait for `resume()`. */
+  start(options?: CallOptions & { paused?: boolean }): Promise<void> {
+    return this.#host.run(options, async (scope) => {
+      const args = { ...this.#args, flags: startFlags(options) };
+      await this.#host.longCall('virDomainCreateWithFlags', args, scope);
+    });
+  }
+
+  /** Asks the guest to shut down, and resolves once it was asked. It may take its time, or ignore that. */
+  shutdown(options?: CallOptions): Promise<void> {
+    return this.#change('virDomainShutdown', options);
+  }
+
+  /** Cuts the power, and resolves when the guest has stopped. */
+  destroy(options?: CallOptions): Promise<void> {
+    return this.#change('virDomainDestroy', options);
+  }
+
+  /** Presses the reset button. */
+  reset(options?: CallOptions): Promise<void> {
+    return this.#change('virDomainReset', options);
+  }
+
+  /** Pauses the guest's processors. */
+  suspend(options?: CallOptions): Promise<void> {
+    return this.#change('virDomainSuspend', options);
+  }
+
+  /** Lets a paused guest run. */
+  resume(options?: CallOptions): Promise<void> {
+    return this.#change('virDomainResume', options);
+  }
+
+  /** The first console, or the console or serial port whose alias is `name`, to read and write. */
+  openConsole(options?: ConsoleOptions & { name?: string }): Promise<Duplex> {
+    return openConsole(this.#host, this.#args.domain, false, options?.name, options);
+  }
+
+  /** The channel with that target name or alias, to read and write. */
+  openChannel(name: string, options?: ConsoleOptions): Promise<Duplex> {
+    return openConsole(this.#host, this.#args.domain, true, name, options);
+  }
+
+  /** A picture of the guest's first screen, or of number `screen`. */
+  screenshot(options?: CallOptions & { screen?: number }): Promise<Screenshot> {
+    return screenshot(this.#host, this.#args.domain, options);
+  }
+
+  #change(name: Change, options: unknown): Promise<void> {
+    return this.#host.run(
+      options,
+      async (scope) => void (await this.#host.longCall(name, this.#args, scope)),
+    );
+  }
+}

@@ -1,0 +1,120 @@
+// The parts of a tiny guest: boot sectors, disk images and the domain's XML. Needs no test runner.
+import { execFileSync } from 'node:child_process';
+import { chownSync, statSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+
+/** 16-bit x86 code for the first serial port. Each line is bytes in hex, then what they mean. */
+const PROGRAMS = {
+  // Sends back every byte, and sleeps in between.
+  echo: `
+    fa                 ;       cli
+    31 c0 8e d8        ;       ax = ds = 0
+    c7 06 30 00 34 7c  ;       the vector of IRQ 4 = 0:irq
+    a3 32 00           ;
+    b0 ef e6 21        ;       mask every other IRQ
+    ba fc 03 b0 0b ee  ;       modem control = DTR, RTS, OUT2
+    b2 f9 b0 01 ee     ;       interrupt when a byte arrives
+    b2 fd ec           ; poll: al = line status
+    a8 01 75 05        ;       if a byte waits, go to send
+    fb f4 fa           ;       sti, hlt, cli
+    eb f4              ;       go to poll
+    ec a8 20 74 fb     ; send: wait until the transmitter is empty
+    b2 f8 ec ee        ;       read the byte and write it
+    eb e9              ;       go to poll
+    b0 20 e6 20 cf     ; irq:  end of interrupt, iret`,
+  // Waits for one byte. Then it sends 0, 1, ... 250, 0, 1, ... as fast as they are taken.
+  flood: `
+    fb ba fd 03        ;       sti, dx = line status
+    f4 ec a8 01 74 fa  ;       hlt until a byte waits
+    31 db              ; zero: bx = 0
+    b2 fd              ; next: dx = line status
+    ec a8 20 74 fb     ;       wait until the transmitter is empty
+    b2 f8 88 d8 ee     ;       write bl
+    43 80 fb fb 72 ee  ;       if ++bx < 251, go to next
+    eb ea              ;       go to zero`,
+};
+
+/** Byte `n` of what the `flood` guest sends is `n % FLOOD_PERIOD`. */
+export const FLOOD_PERIOD = 251;
+
+/** The boot sector of `echo` or `flood`. */
+export function bootSector(program = 'echo') {
+  const sector = Buffer.alloc(512);
+  sector.write(PROGRAMS[program].replace(/;.*|\s/g, ''), 'hex');
+  sector.writeUInt16LE(0xaa55, 510);
+  return sector;
+}
+
+/** Gives a file to the owner of its folder, since the daemon may run as another user. */
+export function handOver(path) {
+  const { uid, gid } = statSync(dirname(path));
+  chownSync(path, uid, gid);
+  return path;
+}
+
+/** Writes a raw disk that boots `program`. */
+export function writeBootDisk(path, program) {
+  // The BIOS reads a disk by its geometry, which needs a whole cylinder.
+  writeFileSync(path, Buffer.concat([bootSector(program)], 1 << 20));
+  return handOver(path);
+}
+
+/** Runs qemu-img and returns its output. */
+export const qemuImg = (...args) => execFileSync('qemu-img', args, { encoding: 'utf8' });
+
+/** What qemu-img knows of an image and of each one below it, also while a guest has them open. */
+export const imageChain = (path) =>
+  JSON.parse(qemuImg('info', '-U', '--backing-chain', '--output=json', path));
+
+/** Makes an image, over `backing` ({ path, format }) if given, and runs qemu-io's `writes` on it. */
+export function createImage(path, { format = 'qcow2', size = 8 << 20, backing, writes = [] } = {}) {
+  const below = backing ? ['-b', backing.path, '-F', backing.format] : [];
+  qemuImg('create', '-q', '-f', format, ...below, path, String(size));
+  if (writes.length > 0) execFileSync('qemu-io', ['-f', format, ...writes.flatMap((w) => ['-c', w]), path]);
+  return { path: handOver(path), format };
+}
+
+/**
+ * Makes a backing chain at `paths`, the base first, and returns its images in that order.
+ * Layer `n` holds `fill` bytes of the value `n + 1` at `n * fill / 2`, so it hides half of the layer below.
+ */
+export function createChain(paths, { size, baseFormat = 'qcow2', fill = 1 << 20 } = {}) {
+  const images = [];
+  for (const [n, path] of paths.entries()) {
+    const writes = fill > 0 ? [`write -P ${n + 1} ${(n * fill) / 2} ${fill}`] : [];
+    images.push(
+      createImage(path, { format: n ? 'qcow2' : baseFormat, size, backing: images.at(-1), writes }),
+    );
+  }
+  return images;
+}
+
+const quoted = (text) => text.replace(/[<>&'"]/g, (c) => `&#${c.charCodeAt(0)};`);
+
+/** A virtio disk. `extra` is XML inside its element. */
+export function diskXml({ path, format = 'qcow2', target, extra = '' }) {
+  return `<disk type="file" device="disk">
+    <driver name="qemu" type="${format}"/><source file="${quoted(path)}"/>
+    <target dev="${target}" bus="virtio"/>${extra}
+  </disk>`;
+}
+
+/** A 32 MiB guest under software emulation. `disks` become vda, vdb, ...; `bootDisk` is the read-only vdz. */
+export function guestXml({ name, bootDisk, disks = [], devices = '', extra = '' }) {
+  const all = disks.map((disk, n) => ({ target: `vd${String.fromCharCode(97 + n)}`, ...disk }));
+  if (bootDisk)
+    all.push({ path: bootDisk, format: 'raw', target: 'vdz', extra: '<readonly/><boot order="1"/>' });
+  return `<domain type="qemu" xmlns:qemu="http://libvirt.org/schemas/domain/qemu/1.0">
+    <name>${quoted(name)}</name>
+    <memory unit="MiB">32</memory>
+    <os><type arch="x86_64" machine="pc">hvm</type></os>
+    ${extra}
+    <devices>
+      ${all.map(diskXml).join('')}
+      <serial type="pty"/>
+      <controller type="usb" model="none"/>
+      ${devices.includes('<memballoon') ? '' : '<memballoon model="none"/>'}
+      ${devices}
+    </devices>
+  </domain>`;
+}
