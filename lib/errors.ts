@@ -63,6 +63,21 @@ export class TransferError extends VirtstreamError {
   override name = 'TransferError';
 }
 
+/** A block job that did not complete, or could not start because its disk has one. */
+export class BlockJobError extends VirtstreamError {
+  override name = 'BlockJobError';
+  /** The job's disk, such as `vda`. */
+  readonly disk: string;
+  /** With `ERR_JOB_FAILED`: QEMU's own words, such as `No space left on device`. */
+  readonly reason: string | undefined;
+
+  constructor(code: string, message: string, about: { disk: string; reason?: string; cause?: unknown }) {
+    super(code, message, about.cause === undefined ? undefined : { cause: about.cause });
+    this.disk = about.disk;
+    this.reason = about.reason;
+  }
+}
+
 /** @internal What a cancelled operation rejects with, shaped like Node's own. */
 export class AbortError extends VirtstreamError {
   override name = 'AbortError';
@@ -90,6 +105,7 @@ export function hasCode(error: unknown, ...codes: string[]): boolean {
 
 /** @internal The end of a connection fails all its work with one error. This gives a caller a copy of its own. */
 export function unshared(error: unknown): unknown {
+  if (error instanceof BlockJobError) return error;
   if (!(error instanceof VirtstreamError) || !hasCode(error, 'ERR_CONNECTION_LOST', 'ERR_CLOSED'))
     return error;
   const Class = error instanceof TransferError ? TransferError : VirtstreamError;

@@ -1,3 +1,5 @@
+export type { BlockJob } from './block-job/job.js';
+export type * from './block-job/types.js';
 export type { Auth, CredentialRequest } from './connection/credentials.js';
 export { type ErrorHandler, onError } from './connection/handlers.js';
 export type { CallOptions } from './connection/host.js';
@@ -7,7 +9,7 @@ export { type Connection, type ConnectOptions, connect } from './connection.js';
 export type { ConsoleOptions } from './domain/console.js';
 export type { Domain } from './domain/domain.js';
 export type { Screenshot } from './domain/screenshot.js';
-export { LibvirtError, TransferError, VirtstreamError } from './errors.js';
+export { BlockJobError, LibvirtError, TransferError, VirtstreamError } from './errors.js';
 export type { DomainEvent, EventType, LibvirtEvent, MissingEvents, PoolEvent } from './events/catalogue.js';
 export type { EventIterator } from './events/queue.js';
 export type { EventOptions } from './events/subscribe.js';

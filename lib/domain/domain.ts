@@ -1,4 +1,7 @@
 import type { Duplex } from 'node:stream';
+import type { BlockJob } from '../block-job/job.js';
+import { attach, blockCommit, blockCopy, blockPull } from '../block-job/start.js';
+import type { BlockCommitOptions, BlockCopyOptions, BlockPullOptions } from '../block-job/types.js';
 import type { CallOptions, Host } from '../connection/host.js';
 import type { DomainRef } from '../native/calls.js';
 import * as check from '../util/validate.js';
@@ -85,6 +88,30 @@ export class Domain {
   /** A picture of the guest's first screen, or of number `screen`. */
   screenshot(options?: CallOptions & { screen?: number }): Promise<Screenshot> {
     return screenshot(this.#host, this.#args.domain, options);
+  }
+
+  /** Starts to pull the data of backing files into a disk's active image. `disk` is a target or a path. */
+  blockPull(disk: string, options?: BlockPullOptions): Promise<BlockJob> {
+    return blockPull(this.#host, this.#args.domain, disk, options);
+  }
+
+  /** Starts to merge images of a disk's chain into a lower one. */
+  blockCommit(disk: string, options?: BlockCommitOptions): Promise<BlockJob> {
+    return blockCommit(this.#host, this.#args.domain, disk, options);
+  }
+
+  /** Starts to mirror a disk to a file on the daemon's host, or to what a `<disk>` element describes. */
+  blockCopy(
+    disk: string,
+    destination: string | { xml: string },
+    options?: BlockCopyOptions,
+  ): Promise<BlockJob> {
+    return blockCopy(this.#host, this.#args.domain, disk, destination, options);
+  }
+
+  /** Attaches to the job that a disk has, whoever started it. Undefined if it has none. */
+  blockJob(disk: string, options?: CallOptions): Promise<BlockJob | undefined> {
+    return attach(this.#host, this.#args.domain, disk, options);
   }
 
   #change(name: Change, options: unknown): Promise<void> {

@@ -1,0 +1,291 @@
+import type { CallOptions } from '../connection/host.js';
+import { AbortError, BlockJobError, VirtstreamError } from '../errors.js';
+import { ignore, Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+import type { Counters, JobDriver, Outcome } from './driver.js';
+import type { BlockJobInfo, BlockJobKind, BlockJobState, BlockProgressOptions } from './types.js';
+
+const PROGRESS_MS = 250;
+/** A job can vanish without an event, as when its disk is unplugged. So whoever waits also looks, this often. */
+const LOOK_MS = 2000;
+const DISPOSE_AFTER_SIGNAL_MS = 2000;
+
+const ENDINGS = {
+  failed: ['failed', 'ERR_JOB_FAILED', 'failed'],
+  cancelled: ['cancelled', 'ERR_JOB_CANCELLED', 'was cancelled'],
+  'guest-gone': ['failed', 'ERR_GUEST_GONE', 'ended because the guest stopped'],
+  'connection-lost': ['unknown', 'ERR_CONNECTION_LOST', 'may still run, but the connection is lost'],
+  closed: ['unknown', 'ERR_CLOSED', 'may still run, but its handle or connection is closed'],
+  unknown: ['unknown', 'ERR_JOB_OUTCOME_UNKNOWN', 'is gone, and no event said how it ended'],
+} as const;
+
+/** @internal */
+export interface JobSettings {
+  /** Whether disposal aborts the job. */
+  owned: boolean;
+  signal?: AbortSignal;
+  maxBytesPerSecond?: number;
+}
+
+/** A pull, commit or copy that QEMU runs on a disk. It keeps the process alive only while somebody waits for it. */
+export class BlockJob implements AsyncDisposable {
+  readonly kind: BlockJobKind;
+  /** The disk's target, such as `vda`. */
+  readonly disk: string;
+  readonly #driver: JobDriver;
+  readonly #owned: boolean;
+  /** Cancelled by the job's own signal. */
+  readonly #signalled = new Scope();
+  readonly #watchers = new Set<() => void>();
+  #counters: Counters;
+  #ready = false;
+  #outcome: Outcome | undefined;
+  #pivoting: Promise<unknown> | undefined;
+  #cancelling: Promise<unknown> | undefined;
+
+  /** @internal */
+  constructor(driver: JobDriver, { owned, signal, maxBytesPerSecond = Infinity }: JobSettings) {
+    this.kind = driver.kind;
+    this.disk = driver.disk;
+    this.#driver = driver;
+    this.#owned = owned;
+    this.#counters = { current: 0, end: 0, maxBytesPerSecond };
+    this.#signalled.follow(signal);
+    driver.observe({
+      ready: () => {
+        this.#ready = true;
+        this.#notify();
+      },
+      end: (outcome) => this.#end(outcome),
+    });
+    this.#signalled.onCancel(() => this.#cancel().catch(ignore));
+  }
+
+  /** What the events so far have said. */
+  get state(): BlockJobState {
+    if (!this.#outcome) return this.#ready ? 'ready' : 'running';
+    return this.#outcome.type === 'completed' ? 'completed' : ENDINGS[this.#outcome.type][0];
+  }
+
+  /** Asks how far the job is. After its end, gives the last figures. */
+  info(options?: CallOptions): Promise<BlockJobInfo> {
+    return this.#call(options, (scope) => this.#look(scope));
+  }
+
+  /**
+   * Yields the job's figures now and whenever they change. It ends once the job is ready or has completed, and
+   * throws what `wait()` would. Leaving the loop does not affect the job.
+   */
+  async *progress(options?: BlockProgressOptions): AsyncGenerator<BlockJobInfo, void, undefined> {
+    const { interval = PROGRESS_MS } = check.options(options, { interval: check.integer(1, 2 ** 31 - 1) });
+    let last: BlockJobInfo | undefined;
+    while (last?.state !== 'ready' && last?.state !== 'completed') {
+      last = await this.#follow(options, async (scope) => {
+        for (;;) {
+          if (last && this.state === 'running') await this.#change(scope, interval);
+          const info = await this.#look(scope);
+          this.#throwUnlessWell();
+          if (JSON.stringify(info) !== JSON.stringify(last)) return info;
+        }
+      });
+      yield { ...last };
+    }
+  }
+
+  /** Changes the limit, in bytes per second. `Infinity` lifts it. Does nothing once the job has ended. */
+  setSpeed(maxBytesPerSecond: number, options?: CallOptions): Promise<void> {
+    return this.#call(options, async (scope) => {
+      check.limit(maxBytesPerSecond, 'maxBytesPerSecond');
+      await this.#command(scope, () => this.#driver.setSpeed(maxBytesPerSecond, scope));
+      this.#throwIfOutOfReach();
+      if (!this.#outcome) this.#counters = { ...this.#counters, maxBytesPerSecond };
+    });
+  }
+
+  /** Resolves once a copy or an active commit has caught up with the guest, and can pivot. */
+  ready(options?: CallOptions): Promise<void> {
+    return this.#follow(options, (scope) => this.#untilReady(scope));
+  }
+
+  /**
+   * Waits until the job is ready, moves the guest to the new image, and resolves when that has completed. If the
+   * request is refused, the job stays ready.
+   */
+  pivot(options?: CallOptions): Promise<void> {
+    return this.#follow(options, async (scope) => {
+      await this.#untilReady(scope);
+      if (!this.#cancelling) {
+        const shared = new Scope();
+        this.#pivoting ??= this.#command(shared, () => this.#driver.pivot(shared)).catch((error) => {
+          this.#pivoting = undefined;
+          throw error;
+        });
+        await scope.race(this.#pivoting);
+      }
+      await this.#until(scope, () => false);
+      this.#throwUnlessWell();
+    });
+  }
+
+  /** Cancels the job, and resolves once the disk is free of it. `state` tells if it ended otherwise first. */
+  abort(options?: CallOptions): Promise<void> {
+    return this.#call(options, (scope) => this.#abort(scope));
+  }
+
+  /** Resolves only if the job completed, which for a copy or an active commit takes a pivot. */
+  wait(options?: CallOptions): Promise<void> {
+    return this.#follow(options, async (scope) => {
+      await this.#until(scope, () => false);
+      this.#throwUnlessWell();
+    });
+  }
+
+  /** Stops following the job and leaves it running. Neither its signal nor disposal affects it any more. */
+  detach(): void {
+    this.#end({ type: 'closed' });
+  }
+
+  /** Aborts an unfinished job that this handle started, and detaches from one that it attached to. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#call(undefined, async (scope) => {
+      // The signal must end the caller's block even when nothing answers.
+      scope.defer(this.#signalled.onCancel((reason) => scope.timeout(DISPOSE_AFTER_SIGNAL_MS, () => reason)));
+      try {
+        if (this.#owned || this.#cancelling) await this.#abort(scope);
+      } catch (error) {
+        if (!this.#outcome && !scope.cancelled) throw error;
+      } finally {
+        this.detach();
+      }
+    });
+  }
+
+  #call<T>(options: unknown, work: (scope: Scope) => Promise<T>): Promise<T> {
+    return this.#driver.run(async () => {
+      const { signal } = check.options(options, { signal: check.abortSignal });
+      const scope = new Scope().follow(signal);
+      scope.defer(this.#driver.hold());
+      return scope.run(work);
+    });
+  }
+
+  /** A call that the job's own signal ends too. */
+  #follow<T>(options: unknown, work: (scope: Scope) => Promise<T>): Promise<T> {
+    return this.#call(options, (scope) => {
+      if (this.state !== 'completed')
+        scope.defer(
+          this.#signalled.onCancel((reason) => scope.cancel(new AbortError((reason as Error).cause))),
+        );
+      scope.throwIfCancelled();
+      return work(scope);
+    });
+  }
+
+  #end(outcome: Outcome): void {
+    if (this.#outcome) return;
+    this.#outcome = outcome;
+    this.#counters = { ...this.#counters, ...outcome.counters };
+    if (outcome.type === 'completed') this.#counters.current = this.#counters.end;
+    this.#signalled.end();
+    this.#driver.release();
+    this.#notify();
+  }
+
+  #notify(): void {
+    for (const watcher of [...this.#watchers]) watcher();
+  }
+
+  /** Waits for the next change of state, but at most `ms`. */
+  #change(parent: Scope, ms: number): Promise<void> {
+    return new Scope(parent).run((scope) => {
+      const changed = new Promise<void>((resolve) => {
+        const timer = setTimeout(resolve, ms);
+        this.#watchers.add(resolve);
+        scope.defer(() => {
+          clearTimeout(timer);
+          this.#watchers.delete(resolve);
+        });
+      });
+      return scope.race(changed);
+    });
+  }
+
+  /** Waits until `enough` or the job's end. */
+  async #until(scope: Scope, enough: () => boolean): Promise<void> {
+    const waiting = () => !this.#outcome && !enough();
+    let looking: Promise<unknown> | undefined;
+    while (waiting()) {
+      await this.#change(scope, LOOK_MS);
+      if (!waiting()) return;
+      // Not awaited: a query that hangs must not hide an event.
+      looking ??= this.#query(scope)
+        .catch(ignore)
+        .then(() => (looking = undefined));
+    }
+  }
+
+  async #untilReady(scope: Scope): Promise<void> {
+    if (this.kind !== 'copy' && this.kind !== 'active-commit') {
+      const message = `a ${this.kind} job never becomes ready and has no pivot; use wait()`;
+      throw new VirtstreamError('ERR_INVALID_STATE', message);
+    }
+    await this.#until(scope, () => this.#ready);
+    this.#throwUnlessWell();
+  }
+
+  /** Updates the figures, and tells whether the job still exists. */
+  async #query(scope: Scope): Promise<boolean> {
+    if (this.#outcome) return false;
+    const counters = await this.#driver.query(scope).catch((error) => {
+      if (!this.#outcome || scope.cancelled) throw error;
+    });
+    if (!counters || this.#outcome) return false;
+    this.#counters = counters;
+    return true;
+  }
+
+  async #look(scope: Scope): Promise<BlockJobInfo> {
+    if (!(await this.#query(scope))) await this.#until(scope, () => false);
+    return { kind: this.kind, state: this.state, ...this.#counters };
+  }
+
+  /** Sends a command. Its refusal means nothing if the job ended meanwhile: then the outcome speaks. */
+  async #command(scope: Scope, send: () => Promise<unknown>): Promise<void> {
+    if (this.#outcome) return;
+    try {
+      await send();
+    } catch (error) {
+      if (await this.#query(scope)) throw error;
+    }
+  }
+
+  #cancel(): Promise<unknown> {
+    const send = () => this.#command(new Scope(), () => this.#driver.cancel());
+    // A pivot that was accepted cannot be taken back.
+    this.#cancelling ??= (this.#pivoting?.catch(send) ?? send()).catch((error) => {
+      this.#cancelling = undefined;
+      throw error;
+    });
+    return this.#cancelling;
+  }
+
+  async #abort(scope: Scope): Promise<void> {
+    await scope.race(this.#cancel());
+    await this.#until(scope, () => false);
+    this.#throwIfOutOfReach();
+  }
+
+  #throwIfOutOfReach(): void {
+    if (this.#outcome?.type === 'connection-lost' || this.#outcome?.type === 'closed')
+      this.#throwUnlessWell();
+  }
+
+  #throwUnlessWell(): void {
+    if (!this.#outcome) return;
+    const { type, reason, cause } = this.#outcome;
+    if (type === 'completed') return;
+    const [, code, words] = ENDINGS[type];
+    const message = `the ${this.kind} job on ${this.disk} ${words}${reason ? `: ${reason}` : ''}`;
+    throw new BlockJobError(code, message, { disk: this.disk, reason, cause });
+  }
+}

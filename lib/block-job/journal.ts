@@ -1,0 +1,93 @@
+import { virConnectDomainEventBlockJobStatus } from '../generated/constants.js';
+import { nameOf } from '../util/names.js';
+import type { JobObserver, Outcome } from './driver.js';
+
+/**
+ * Picks one job's story out of a disk's events. libvirt's have no job id and no reason. QEMU's have both, and
+ * travel in the same queue, so its `created` marks where the events of earlier jobs stop.
+ */
+export class Journal {
+  /** How many jobs were created on the disk while this listened. */
+  creations = 0;
+  readonly #disk: string;
+  #observer: JobObserver | undefined;
+  #awaitsCreation = false;
+  #ready = false;
+  #outcome: Outcome | undefined;
+  #fromQemu: Partial<Outcome> = {};
+  #shuttingDown = false;
+
+  constructor(disk: string) {
+    this.#disk = disk;
+  }
+
+  /** A job is about to start. If its creation will be heard, nothing counts until then. */
+  expectJob(hearsQemu: boolean): void {
+    this.#forget();
+    this.#awaitsCreation = hearsQemu;
+  }
+
+  /** Events were dropped, and the creation may be among them. */
+  gap(): void {
+    this.#awaitsCreation = false;
+  }
+
+  observe(observer: JobObserver): void {
+    this.#observer = observer;
+    if (this.#ready) observer.ready();
+    if (this.#outcome) observer.end(this.#outcome);
+  }
+
+  ready(): void {
+    this.#ready = true;
+    this.#observer?.ready();
+  }
+
+  end(outcome: Outcome): void {
+    this.#outcome ??= outcome;
+    this.#observer?.end(this.#outcome);
+  }
+
+  /** Takes the arguments of a `BLOCK_JOB_2` event. */
+  fromLibvirt([disk, , number]: unknown[]): void {
+    if (disk !== this.#disk || this.#awaitsCreation) return;
+    const status = nameOf(virConnectDomainEventBlockJobStatus, number as number);
+    const { type, reason, counters } = this.#fromQemu;
+    if (status === 'ready') this.ready();
+    else if (status === 'completed' || status === 'cancelled') this.end({ type: status, counters });
+    else if (status !== 'failed') this.end({ type: 'unknown' });
+    // QEMU cancels its jobs as it quits, and libvirt calls every cancel that it did not ask for a failure.
+    else if (this.#shuttingDown && !reason) this.end({ type: 'guest-gone' });
+    else this.end({ type: type ?? 'failed', reason, counters });
+  }
+
+  /** Takes the arguments of a monitor event. */
+  fromQemu([name, , , details]: unknown[]): void {
+    if (name === 'SHUTDOWN' || name === 'RESET') this.#shuttingDown = name === 'SHUTDOWN';
+    if (name !== 'JOB_STATUS_CHANGE' && name !== 'BLOCK_JOB_COMPLETED' && name !== 'BLOCK_JOB_CANCELLED')
+      return;
+    const { id, device = id, status, error, offset, len } = JSON.parse(details as string);
+    // libvirt names its jobs like "pull-vda-libvirt-2-format".
+    if (String(device).split('-')[1] !== this.#disk) return;
+    if (name !== 'JOB_STATUS_CHANGE') {
+      const type = name === 'BLOCK_JOB_CANCELLED' ? 'cancelled' : undefined;
+      this.#fromQemu = { type, reason: error, counters: { current: offset, end: len } };
+    } else if (status === 'created') {
+      this.#created();
+    }
+  }
+
+  #created(): void {
+    this.creations++;
+    if (this.#observer && !this.#awaitsCreation)
+      this.end({ type: 'unknown' }); // a successor
+    else this.#forget();
+    this.#awaitsCreation = false;
+  }
+
+  #forget(): void {
+    this.#ready = false;
+    this.#outcome = undefined;
+    this.#fromQemu = {};
+  }
+}

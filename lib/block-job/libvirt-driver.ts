@@ -1,0 +1,229 @@
+import { observed } from '../connection/handlers.js';
+import type { Host } from '../connection/host.js';
+import { hasCode, LibvirtError } from '../errors.js';
+import type { Source } from '../events/hub.js';
+import { virDomainBlockJobType, virDomainEventType } from '../generated/constants.js';
+import type { DomainRef } from '../native/calls.js';
+import { holdProcess } from '../native/link.js';
+import { nameOf } from '../util/names.js';
+import { ignore, Scope } from '../util/scope.js';
+import { wrongValue } from '../util/validate.js';
+import { children, type Element, find, parse } from '../util/xml.js';
+import type { Counters, JobDriver, JobObserver } from './driver.js';
+import { Journal } from './journal.js';
+import type { BlockJobKind } from './types.js';
+
+const LIFECYCLE = 0;
+const BLOCK_JOB_2 = 16;
+const ABORT_ASYNC = 1;
+const ABORT_PIVOT = 2;
+/** How long the event of a job that is gone may take. */
+const EVENT_GRACE_MS = 2000;
+const CANCEL_AT_CLOSE_MS = 5000;
+
+/** A disk in the domain's XML. */
+export interface DiskEntry {
+  target: string;
+  /** All that libvirt accepts for its active image. */
+  names: (string | undefined)[];
+  mirror: Element | undefined;
+}
+
+/** Finds a disk by target or path. Events name the target alone, and a pivot changes the path. */
+export async function findDisk(
+  host: Host,
+  domain: DomainRef,
+  disk: string,
+  scope: Scope,
+): Promise<DiskEntry> {
+  const root = parse(await host.call('virDomainGetXMLDesc', { domain }, scope));
+  const entries = children(find(root, 'devices'), 'disk').map((element) => {
+    const target = find(element, 'target')?.attributes.dev ?? '';
+    const { file, dev, name, index } = find(element, 'source')?.attributes ?? {};
+    const names = [target, file, dev, name, index && `${target}[${index}]`];
+    return { target, names, mirror: find(element, 'mirror') };
+  });
+  const byTarget = entries.find(({ target }) => target === disk);
+  const [entry, another] = byTarget ? [byTarget] : entries.filter(({ names }) => names.includes(disk));
+  if (entry && !another) return entry;
+  const targets = entries.map(({ target }) => target).join(', ') || 'none';
+  throw wrongValue('disk', `must name one disk of ${domain.name}, which has ${targets}; got '${disk}'`);
+}
+
+/** Follows one job through libvirt. */
+export class LibvirtDriver implements JobDriver {
+  kind: BlockJobKind = 'unknown';
+  readonly #host: Host;
+  readonly #on: { domain: DomainRef; disk: string };
+  readonly #journal: Journal;
+  readonly #listening = new Scope();
+  #hearsQemu = true;
+  #observed = false;
+  #missedEvents = false;
+  #vanishing: Promise<void> | undefined;
+
+  constructor(
+    host: Host,
+    domain: DomainRef,
+    readonly disk: string,
+  ) {
+    this.#host = host;
+    this.#on = { domain, disk };
+    this.#journal = new Journal(disk);
+  }
+
+  /** Subscribes to all that can tell of a job's end. */
+  async listen(scope: Scope): Promise<void> {
+    const { main } = this.#host;
+    const { domain } = this.#on;
+    const journal = this.#journal;
+    const listenTo = (source: Source, take: (args: unknown[]) => void, lost = ignore) =>
+      main.events.listen(
+        source,
+        { event: ({ subject, args }) => subject.uuid === domain.uuid && take(args), lost },
+        this.#listening,
+      );
+    this.#listening.defer(
+      main.scope.onCancel((cause) =>
+        journal.end({ type: hasCode(cause, 'ERR_CLOSED') ? 'closed' : 'connection-lost', cause }),
+      ),
+    );
+    const subscriptions = [
+      listenTo({ kind: 'monitor', domain }, (args) => journal.fromQemu(args)).catch((error) => {
+        if (!(error instanceof LibvirtError)) throw error;
+        this.#hearsQemu = false; // as on a read-only connection
+      }),
+      listenTo(
+        { kind: 'domain', id: BLOCK_JOB_2 },
+        (args) => journal.fromLibvirt(args),
+        () => this.#recover(),
+      ),
+      listenTo({ kind: 'domain', id: LIFECYCLE }, ([event]) => {
+        if (nameOf(virDomainEventType, event as number) === 'stopped') journal.end({ type: 'guest-gone' });
+      }),
+    ];
+    await scope.race(Promise.all(subscriptions));
+  }
+
+  /** The kind of the job that the disk has now. */
+  async currentKind(scope: Scope): Promise<BlockJobKind | undefined> {
+    const info = await this.#host.call('virDomainGetBlockJobInfo', this.#on, scope);
+    return info && nameOf(virDomainBlockJobType, info.type);
+  }
+
+  /** Follows the job that is started next. */
+  expect(kind: BlockJobKind): void {
+    this.kind = kind;
+    this.#journal.expectJob(this.#hearsQemu);
+  }
+
+  /** Follows the job that the disk has now, if there is one. */
+  async adopt(scope: Scope): Promise<boolean> {
+    for (;;) {
+      const { creations } = this.#journal;
+      const kind = await this.currentKind(scope);
+      if (!kind) return false;
+      const ready = await this.#isReady(scope);
+      if (creations !== this.#journal.creations) continue; // the two answers may be about two jobs
+      this.kind = kind;
+      if (ready) this.#journal.ready();
+      return true;
+    }
+  }
+
+  observe(observer: JobObserver): void {
+    this.#observed = true;
+    this.#journal.observe(observer);
+    if (this.#missedEvents) this.#recover();
+  }
+
+  async query(scope: Scope): Promise<Counters | undefined> {
+    const info = await this.#host.call('virDomainGetBlockJobInfo', this.#on, scope).catch(async (error) => {
+      if (!(await this.#diskIsGone(error, scope))) throw error;
+    });
+    if (info && nameOf(virDomainBlockJobType, info.type) === this.kind)
+      return { current: info.current, end: info.end, maxBytesPerSecond: info.bandwidth || Infinity };
+    this.#vanishing ??= this.#vanish().catch(ignore);
+    return undefined;
+  }
+
+  setSpeed(bytesPerSecond: number, scope: Scope): Promise<unknown> {
+    const bandwidth = bytesPerSecond === Infinity ? 0 : bytesPerSecond;
+    return this.#host.longCall('virDomainBlockJobSetSpeed', { ...this.#on, bandwidth }, scope);
+  }
+
+  pivot(scope: Scope): Promise<unknown> {
+    return this.#host.longCall(
+      'virDomainBlockJobAbort',
+      { ...this.#on, flags: ABORT_ASYNC | ABORT_PIVOT },
+      scope,
+    );
+  }
+
+  cancel(): Promise<unknown> {
+    const args = { ...this.#on, flags: ABORT_ASYNC };
+    const cancelling = this.#host.longCall('virDomainBlockJobAbort', args, new Scope()).catch((error) => {
+      if (!this.#host.lifetime.cancelled) throw error;
+      // A close() right after the signal must not leave the job running.
+      return new Scope()
+        .timeout(CANCEL_AT_CLOSE_MS, () => error)
+        .run(async (scope) => {
+          const session = await this.#host.openSession(scope);
+          await session.call('virDomainBlockJobAbort', args, scope).finally(() => session.close());
+        });
+    });
+    return this.#host.awaitAtClose(cancelling);
+  }
+
+  release(): void {
+    this.#listening.cancel(undefined);
+    this.#listening.end();
+  }
+
+  hold(): () => void {
+    return holdProcess();
+  }
+
+  run<T>(work: () => Promise<T>): Promise<T> {
+    return observed(this.#host.handlers, work);
+  }
+
+  async #isReady(scope: Scope): Promise<boolean> {
+    const { mirror } = await findDisk(this.#host, this.#on.domain, this.disk, scope);
+    return mirror?.attributes.ready === 'yes';
+  }
+
+  async #guestIsGone(scope: Scope): Promise<boolean> {
+    try {
+      const xml = await this.#host.call('virDomainGetXMLDesc', { domain: this.#on.domain }, scope);
+      return parse(xml).attributes.id === undefined;
+    } catch (error) {
+      if (hasCode(error, 'VIR_ERR_NO_DOMAIN')) return true;
+      throw error;
+    }
+  }
+
+  async #diskIsGone(error: unknown, scope: Scope): Promise<boolean> {
+    return (
+      hasCode(error, 'VIR_ERR_INVALID_ARG') || (error instanceof LibvirtError && this.#guestIsGone(scope))
+    );
+  }
+
+  /** "No job" says nothing about success. The call after the pause lets events in that a blocked thread missed. */
+  async #vanish(): Promise<void> {
+    await this.#listening.sleep(EVENT_GRACE_MS);
+    const gone = await this.#guestIsGone(this.#listening).catch(() => false);
+    this.#journal.end({ type: gone ? 'guest-gone' : 'unknown' });
+  }
+
+  /** Asks for what dropped events would have told. */
+  #recover(): void {
+    this.#missedEvents = true;
+    this.#journal.gap();
+    if (!this.#observed) return;
+    const scope = this.#listening;
+    this.query(scope)
+      .then(async (exists) => exists && (await this.#isReady(scope)) && this.#journal.ready())
+      .catch(ignore);
+  }
+}

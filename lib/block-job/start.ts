@@ -1,0 +1,169 @@
+import type { Host } from '../connection/host.js';
+import { BlockJobError, hasCode } from '../errors.js';
+import type { DomainRef } from '../native/calls.js';
+import { ignore, Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+import { xml } from '../util/xml.js';
+import { BlockJob } from './job.js';
+import { type DiskEntry, findDisk, LibvirtDriver } from './libvirt-driver.js';
+import type { BlockJobKind } from './types.js';
+
+const REBASE = { relative: 16 };
+const COMMIT = { shallow: 1, active: 4, relative: 8 };
+const COPY = { shallow: 1, reuse: 2, transientJob: 4, synchronousWrites: 8 };
+
+interface Plan {
+  kind: BlockJobKind;
+  send(on: { domain: DomainRef; disk: string; bandwidth: number }, scope: Scope): Promise<unknown>;
+}
+
+function flagsOf<Name extends string>(
+  bits: Record<Name, number>,
+  chosen: { [Key in NoInfer<Name>]?: boolean },
+) {
+  return (Object.keys(bits) as Name[]).reduce(
+    (flags, name) => (chosen[name] ? flags | bits[name] : flags),
+    0,
+  );
+}
+
+function busy(disk: string, kind: BlockJobKind, cause?: unknown): BlockJobError {
+  const message = `${disk} already has a block job (${kind}); wait for it or abort it through blockJob()`;
+  return new BlockJobError('ERR_DISK_BUSY', message, { disk, cause });
+}
+
+/** `prepare` checks the arguments before anything is sent. */
+function start(
+  host: Host,
+  domain: DomainRef,
+  disk: unknown,
+  options: unknown,
+  prepare: () => (entry: DiskEntry) => Plan,
+): Promise<BlockJob> {
+  return host.run(options, async (scope) => {
+    const settings = check.options(options, { maxBytesPerSecond: check.limit, signal: check.abortSignal });
+    const { maxBytesPerSecond = Infinity } = settings;
+    const planFor = prepare();
+    const entry = await findDisk(host, domain, check.text(disk, 'disk'), scope);
+    const { kind, send } = planFor(entry);
+    const on = {
+      domain,
+      disk: entry.target,
+      bandwidth: maxBytesPerSecond === Infinity ? 0 : maxBytesPerSecond,
+    };
+    const driver = new LibvirtDriver(host, domain, on.disk);
+
+    const launch = async () => {
+      await driver.listen(scope);
+      const running = await driver.currentKind(scope);
+      if (running) throw busy(on.disk, running);
+      scope.throwIfCancelled();
+      driver.expect(kind);
+      // The signal does not cut this call: only its answer tells whether there is a job of ours to abort.
+      await send(on, new Scope()).catch(async (error) => {
+        const refused = hasCode(error, 'VIR_ERR_BLOCK_COPY_ACTIVE', 'VIR_ERR_OPERATION_UNSUPPORTED');
+        const rival = refused && (await driver.currentKind(scope).catch(ignore));
+        throw rival ? busy(on.disk, rival, error) : error;
+      });
+      return new BlockJob(driver, { ...settings, owned: true });
+    };
+    const launched = launch();
+    launched.catch(() => driver.release());
+    return scope.race(launched);
+  });
+}
+
+/** `Domain.blockPull()`. */
+export function blockPull(host: Host, domain: DomainRef, disk: unknown, options: unknown): Promise<BlockJob> {
+  return start(host, domain, disk, options, () => {
+    const { base, relative } = check.options(options, { base: check.text, relative: check.flag });
+    const flags = flagsOf(REBASE, { relative });
+    return () => ({
+      kind: 'pull',
+      send: (on, scope) => host.longCall('virDomainBlockRebase', { ...on, base, flags }, scope),
+    });
+  });
+}
+
+/** `Domain.blockCommit()`. */
+export function blockCommit(
+  host: Host,
+  domain: DomainRef,
+  disk: unknown,
+  options: unknown,
+): Promise<BlockJob> {
+  return start(host, domain, disk, options, () => {
+    const checks = { base: check.text, top: check.text, shallow: check.flag, relative: check.flag };
+    const { base, top, shallow, relative } = check.options(options, checks);
+    if (base && shallow) throw check.wrongValue('shallow', 'cannot be combined with "base"');
+    return ({ names }) => {
+      const active = top === undefined || names.includes(top);
+      const args = { base, top, flags: flagsOf(COMMIT, { shallow, active, relative }) };
+      return {
+        kind: active ? 'active-commit' : 'commit',
+        send: (on, scope) => host.longCall('virDomainBlockCommit', { ...on, ...args }, scope),
+      };
+    };
+  });
+}
+
+function destinationXml(destination: unknown, format: string | undefined): string {
+  if (typeof destination === 'object' && destination !== null && 'xml' in destination) {
+    if (format) throw check.wrongValue('format', 'belongs in the XML of the destination');
+    return check.text(destination.xml, 'destination.xml');
+  }
+  const path = check.text(destination, 'destination');
+  if (!path.startsWith('/'))
+    throw check.wrongValue('destination', "must be an absolute path on the daemon's host");
+  return xml`<disk type="file"><source file="${path}"/>${format && xml`<driver type="${format}"/>`}</disk>`
+    .text;
+}
+
+/** `Domain.blockCopy()`. */
+export function blockCopy(
+  host: Host,
+  domain: DomainRef,
+  disk: unknown,
+  destination: unknown,
+  options: unknown,
+): Promise<BlockJob> {
+  return start(host, domain, disk, options, () => {
+    const checks = {
+      format: check.text,
+      shallow: check.flag,
+      reuse: check.flag,
+      synchronousWrites: check.flag,
+    };
+    const { format, ...chosen } = check.options(options, checks);
+    // libvirt copies the disk of a persistent domain only if the job may be lost when the guest stops.
+    const args = {
+      xml: destinationXml(destination, format),
+      flags: flagsOf(COPY, { ...chosen, transientJob: true }),
+    };
+    return () => ({
+      kind: 'copy',
+      send: (on, scope) => host.longCall('virDomainBlockCopy', { ...on, ...args }, scope),
+    });
+  });
+}
+
+/** `Domain.blockJob()`. */
+export function attach(
+  host: Host,
+  domain: DomainRef,
+  disk: unknown,
+  options: unknown,
+): Promise<BlockJob | undefined> {
+  return host.run(options, async (scope) => {
+    const { target } = await findDisk(host, domain, check.text(disk, 'disk'), scope);
+    const driver = new LibvirtDriver(host, domain, target);
+    let job: BlockJob | undefined;
+    try {
+      await driver.listen(scope);
+      if (await driver.adopt(scope)) job = new BlockJob(driver, { owned: false });
+      return job;
+    } finally {
+      if (!job) driver.release();
+    }
+  });
+}
