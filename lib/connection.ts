@@ -4,6 +4,7 @@ import { type ErrorHandler, Handlers, observed } from './connection/handlers.js'
 import { type CallOptions, Host } from './connection/host.js';
 import { type CloseReason, Session } from './connection/session.js';
 import { Domain, startFlags } from './domain/domain.js';
+import { restore } from './domain/jobs.js';
 import { hasCode, LibvirtError } from './errors.js';
 import type { EventType, LibvirtEvent, MissingEvents } from './events/catalogue.js';
 import type { EventIterator } from './events/queue.js';
@@ -168,6 +169,11 @@ export class Connection implements AsyncDisposable {
       const args = { xml: check.text(xml, 'xml'), flags: startFlags(options) };
       return new Domain(this.#host, await this.#host.longCall('virDomainCreateXML', args, scope));
     });
+  }
+
+  /** Starts the guest that `Domain.save()` wrote to `path`, running or paused as it was unless `paused` says. */
+  restoreDomain(path: string, options?: CallOptions & { paused?: boolean }): Promise<void> {
+    return restore(this.#host, path, options);
   }
 
   /** Subscribes to the events of domains and pools. None is missed from the moment that this resolves. */

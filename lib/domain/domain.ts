@@ -6,13 +6,36 @@ import type { CallOptions, Host } from '../connection/host.js';
 import type { DomainRef } from '../native/calls.js';
 import * as check from '../util/validate.js';
 import { type ConsoleOptions, openConsole } from './console.js';
+import { type Disk, listDisks } from './disks.js';
+import {
+  abortJob,
+  type CoreDumpOptions,
+  coreDump,
+  type DomainJobInfo,
+  type DomainJobOptions,
+  jobInfo,
+  save,
+} from './jobs.js';
 import { type Screenshot, screenshot } from './screenshot.js';
+import { type DiskSnapshot, type SnapshotOptions, snapshotDisks } from './snapshot.js';
+import { type DomainState, stateOf } from './state.js';
+
+/** The options of `attachDevice()` and `detachDevice()`. */
+export interface DeviceOptions extends CallOptions {
+  /** What changes. The default, `current`, is the running guest, or the definition of one that is shut off. */
+  affect?: 'current' | 'live' | 'config' | 'both';
+}
 
 type Change =
   'virDomainShutdown' | 'virDomainDestroy' | 'virDomainReset' | 'virDomainSuspend' | 'virDomainResume';
 
 const START_PAUSED = 1;
 const XML_INACTIVE = 2;
+const AFFECT = { current: 0, live: 1, config: 2, both: 3 };
+const UNDEFINE_MANAGED_SAVE = 1;
+const UNDEFINE_SNAPSHOTS = 2;
+const UNDEFINE_NVRAM = 4;
+const UNDEFINE_CHECKPOINTS = 16;
 
 /** @internal The flags that start a guest. */
 export function startFlags(options: unknown): number {
@@ -32,6 +55,13 @@ export class Domain {
     this.uuid = uuid;
     this.#host = host;
     this.#args = { domain: { name, uuid } };
+  }
+
+  /** What the guest is doing, and why. */
+  state(options?: CallOptions): Promise<DomainState> {
+    return this.#host.run(options, async (scope) =>
+      stateOf(await this.#host.call('virDomainGetState', this.#args, scope)),
+    );
   }
 
   /** The domain's XML. With `inactive`, the definition that its next start uses. */
@@ -75,6 +105,60 @@ export class Domain {
     return this.#change('virDomainResume', options);
   }
 
+  /**
+   * Removes the definition, and no disk. A running guest goes on as a transient one. libvirt refuses a domain
+   * with a managed save, NVRAM, or records of snapshots or checkpoints, unless `purge` removes those too.
+   */
+  undefine(options?: CallOptions & { purge?: boolean }): Promise<void> {
+    return this.#host.run(options, async (scope) => {
+      const { purge } = check.options(options, { purge: check.flag });
+      const flags = purge
+        ? UNDEFINE_MANAGED_SAVE | UNDEFINE_SNAPSHOTS | UNDEFINE_NVRAM | UNDEFINE_CHECKPOINTS
+        : 0;
+      await this.#host.longCall('virDomainUndefineFlags', { ...this.#args, flags }, scope);
+    });
+  }
+
+  /** Plugs a device in. It resolves when QEMU has it, which may be before the guest has noticed. */
+  attachDevice(xml: string, options?: DeviceOptions): Promise<void> {
+    return this.#changeDevice('virDomainAttachDeviceFlags', xml, options);
+  }
+
+  /** Asks the guest to give a device up. It may resolve before that has: only the event of its removal tells. */
+  detachDevice(xml: string, options?: DeviceOptions): Promise<void> {
+    return this.#changeDevice('virDomainDetachDeviceFlags', xml, options);
+  }
+
+  /** Its drives, each with its backing chain. */
+  disks(options?: CallOptions): Promise<Disk[]> {
+    return this.#host.run(options, (scope) => listDisks(this.#host, this.#args.domain, scope));
+  }
+
+  /** Puts a new overlay on each disk, on all at one instant or on none. The images below then stay as they are. */
+  snapshotDisks(options?: SnapshotOptions): Promise<DiskSnapshot[]> {
+    return snapshotDisks(this.#host, this.#args.domain, options);
+  }
+
+  /** Writes the guest's memory and state to a file on the daemon's host, and stops it. */
+  save(path: string, options?: DomainJobOptions): Promise<void> {
+    return save(this.#host, this.#args.domain, path, options);
+  }
+
+  /** Writes the guest's memory to a file on the daemon's host. The guest goes on afterwards. */
+  coreDump(path: string, options?: CoreDumpOptions): Promise<void> {
+    return coreDump(this.#host, this.#args.domain, path, options);
+  }
+
+  /** The running guest's save, dump or other whole-domain job, whoever started it, or undefined. */
+  jobInfo(options?: CallOptions): Promise<DomainJobInfo | undefined> {
+    return this.#host.run(options, (scope) => jobInfo(this.#host, this.#args.domain, scope));
+  }
+
+  /** Asks for that job to be aborted. The call that started it rejects when it has ended. */
+  abortJob(options?: CallOptions): Promise<void> {
+    return this.#host.run(options, (scope) => abortJob(this.#host, this.#args.domain, scope));
+  }
+
   /** The first console, or the console or serial port whose alias is `name`, to read and write. */
   openConsole(options?: ConsoleOptions & { name?: string }): Promise<Duplex> {
     return openConsole(this.#host, this.#args.domain, false, options?.name, options);
@@ -112,6 +196,23 @@ export class Domain {
   /** Attaches to the job that a disk has, whoever started it. Undefined if it has none. */
   blockJob(disk: string, options?: CallOptions): Promise<BlockJob | undefined> {
     return attach(this.#host, this.#args.domain, disk, options);
+  }
+
+  #changeDevice(
+    name: 'virDomainAttachDeviceFlags' | 'virDomainDetachDeviceFlags',
+    xml: unknown,
+    options: unknown,
+  ): Promise<void> {
+    return this.#host.run(options, async (scope) => {
+      const { affect = 'current' } = check.options(options, {
+        affect: check.oneOf('current', 'live', 'config', 'both'),
+      });
+      await this.#host.longCall(
+        name,
+        { ...this.#args, xml: check.text(xml, 'xml'), flags: AFFECT[affect] },
+        scope,
+      );
+    });
   }
 
   #change(name: Change, options: unknown): Promise<void> {

@@ -1,0 +1,166 @@
+import { posix } from 'node:path';
+import { whileBusy } from '../connection/busy.js';
+import type { Host } from '../connection/host.js';
+import { LibvirtError } from '../errors.js';
+import type { DomainRef, Result } from '../native/calls.js';
+import type { Scope } from '../util/scope.js';
+import { children, type Element, find, parse } from '../util/xml.js';
+
+/** One image of a backing chain. A size is in bytes, and undefined where libvirt cannot tell. */
+export interface DiskImage {
+  /** On the daemon's host. Undefined for an image that has none, such as one on the network. */
+  path: string | undefined;
+  /** Such as `raw` or `qcow2`. */
+  format: string | undefined;
+  /** The size that a guest sees. */
+  capacity: number | undefined;
+  /** The space that it takes on the host. While the guest runs, the end of its furthest write instead. */
+  allocation: number | undefined;
+  /** The size of the file or device that holds it. While the guest runs, without a file's holes. */
+  physical: number | undefined;
+}
+
+/** A guest's drive. */
+export interface Disk {
+  /** Such as `vda`. */
+  target: string;
+  /** `disk`, `cdrom`, `floppy` or `lun`. */
+  device: string;
+  readOnly: boolean;
+  /** The image that the guest uses, then each one below it. Empty for a drive with no medium. */
+  chain: DiskImage[];
+  /** False if more images may lie below the last one: a stopped guest's can be followed only within pools. */
+  complete: boolean;
+}
+
+type Stats = Result<'virDomainListGetStats'>;
+
+const STATS_BLOCK = 32;
+const STATS_BACKING = 1 << 30;
+const WITHOUT_BACKING = ['raw', 'iso'];
+
+/** @internal The `<disk>` elements of a domain's XML. */
+export function diskElements(xml: string): { target: string; element: Element }[] {
+  return children(find(parse(xml), 'devices'), 'disk').map((element) => ({
+    target: find(element, 'target')?.attributes.dev ?? '',
+    element,
+  }));
+}
+
+/** @internal The path of a `<disk>` or `<backingStore>`. One of type `volume` needs a look-up. */
+export async function sourcePath(host: Host, layer: Element, scope: Scope): Promise<string | undefined> {
+  const { file, dev, dir, pool: poolName, volume: name } = find(layer, 'source')?.attributes ?? {};
+  if (!poolName || !name) return file ?? dev ?? dir;
+  const pool = await host.call('virStoragePoolLookupByName', { name: poolName }, scope);
+  const { key } = await host.call('virStorageVolLookupByName', { pool, name }, scope);
+  const volume = { pool: pool.name, poolUuid: pool.uuid, name, key };
+  return host.call('virStorageVolGetPath', { volume }, scope);
+}
+
+/** Storage that is missing or out of reach leaves a gap in the answer, and does not fail it. */
+function unknown(error: unknown): undefined {
+  if (!(error instanceof LibvirtError)) throw error;
+}
+
+/** libvirt lists the images of all disks in one run, and each disk's from the top. */
+function sizesOf(stats: Stats, target: string, depth: number) {
+  const all = Array.from({ length: Number(stats['block.count'] ?? 0) }, (_, index) => `block.${index}`);
+  const prefix = all.filter((each) => stats[`${each}.name`] === target)[depth];
+  const size = (name: string) => stats[`${prefix}.${name}`] as number | undefined;
+  return { capacity: size('capacity'), allocation: size('allocation'), physical: size('physical') };
+}
+
+/** Reads images' headers through the pools that hold them. libvirt itself does so only when a guest starts. */
+class PoolImages {
+  readonly #refreshed = new Set<string>();
+
+  constructor(
+    readonly host: Host,
+    readonly scope: Scope,
+  ) {}
+
+  /** Adds what lies below the chain's last image, and tells whether it reached the bottom. */
+  async extend(chain: DiskImage[]): Promise<boolean> {
+    for (let image = chain.at(-1); image?.path; image = chain.at(-1)) {
+      const flat = WITHOUT_BACKING.includes(image.format ?? '');
+      if (flat && image.capacity !== undefined) return true;
+      const volume = await this.#describe(image.path).catch(unknown);
+      if (!volume) return flat;
+      for (const size of ['capacity', 'allocation', 'physical'] as const) {
+        const text = find(volume, size)?.text;
+        image[size] ??= text === undefined ? undefined : Number(text);
+      }
+      const path = find(volume, 'backingStore', 'path')?.text;
+      if (flat || !path) return true;
+      if (chain.some((above) => above.path === path)) return false;
+      const format = find(volume, 'backingStore', 'format')?.attributes.type;
+      chain.push({ path, format, capacity: undefined, allocation: undefined, physical: undefined });
+    }
+    return false;
+  }
+
+  async #describe(path: string): Promise<Element> {
+    const { host, scope } = this;
+    await this.#refresh(posix.dirname(path));
+    const { pool, volume: named } = await host.call('virStorageVolLookupByPath', { path }, scope);
+    const volume = { pool: pool.name, poolUuid: pool.uuid, ...named };
+    return parse(await host.call('virStorageVolGetXMLDesc', { volume }, scope));
+  }
+
+  /** A pool learns of new overlays, and of a changed backing file, only when it is refreshed. */
+  async #refresh(folder: string): Promise<void> {
+    const { host, scope } = this;
+    if (this.#refreshed.has(folder)) return;
+    for (const pool of await host.call('virConnectListAllStoragePools', {}, scope)) {
+      const xml = await host.call('virStoragePoolGetXMLDesc', { pool }, scope);
+      if (find(parse(xml), 'target', 'path')?.text !== folder) continue;
+      await whileBusy('pool', scope, () => host.longCall('virStoragePoolRefresh', { pool }, scope));
+    }
+    this.#refreshed.add(folder);
+  }
+}
+
+/** The XML with sizes that belong to it: a block job may change a chain between the two calls. */
+async function readSteady(host: Host, domain: DomainRef, scope: Scope) {
+  const read = async () => diskElements(await host.call('virDomainGetXMLDesc', { domain }, scope));
+  for (let disks = await read(); ; ) {
+    const args = { domain, stats: STATS_BLOCK, flags: STATS_BACKING };
+    const stats = await host.longCall('virDomainListGetStats', args, scope);
+    const before = JSON.stringify(disks);
+    disks = await read();
+    if (JSON.stringify(disks) === before) return { disks, stats };
+  }
+}
+
+/** @internal `Domain.disks()`. */
+export async function listDisks(host: Host, domain: DomainRef, scope: Scope): Promise<Disk[]> {
+  const { disks, stats } = await readSteady(host, domain, scope);
+  const pools = new PoolImages(host, scope);
+  const result: Disk[] = [];
+  for (const { target, element } of disks) {
+    const chain: DiskImage[] = [];
+    let layer: Element | undefined = element;
+    for (; layer && hasMedium(layer); layer = find(layer, 'backingStore')) {
+      chain.push({
+        path: await sourcePath(host, layer, scope).catch(unknown),
+        format: find(layer, layer === element ? 'driver' : 'format')?.attributes.type,
+        ...sizesOf(stats, target, chain.length),
+      });
+    }
+    result.push({
+      target,
+      device: element.attributes.device ?? 'disk',
+      readOnly: find(element, 'readonly') !== undefined,
+      chain,
+      // An empty <backingStore/> marks the end of a chain.
+      complete: layer !== undefined || (await pools.extend(chain)),
+    });
+  }
+  return result;
+}
+
+/** @internal The empty drive of a running guest still has a `<source>`, with only an index. */
+export function hasMedium(layer: Element): boolean {
+  const names = Object.keys(find(layer, 'source')?.attributes ?? {});
+  return names.some((name) => name !== 'index' && name !== 'startupPolicy');
+}

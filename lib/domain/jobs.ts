@@ -1,0 +1,193 @@
+import { posix } from 'node:path';
+import { Borrower } from '../connection/borrower.js';
+import type { Host } from '../connection/host.js';
+import { LibvirtError, VirtstreamError } from '../errors.js';
+import { virDomainJobOperation } from '../generated/constants.js';
+import type { Args, DomainRef, Result } from '../native/calls.js';
+import { type NameIn, nameOf } from '../util/names.js';
+import { ignore, Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+
+/** A job on a whole domain. Its counts are bytes, and undefined until QEMU reports them. */
+export interface DomainJobInfo {
+  operation: NameIn<typeof virDomainJobOperation>;
+  /** Milliseconds since it started. */
+  elapsed: number;
+  processed: number | undefined;
+  remaining: number | undefined;
+  total: number | undefined;
+  /** All that libvirt reports, under its own names, such as `memory_bps`. */
+  stats: Record<string, string | number | boolean>;
+}
+
+/** The options of `save()`. */
+export interface DomainJobOptions {
+  /** Called up to ten times a second while the job runs. If it throws, the job is aborted. */
+  onProgress?: (info: DomainJobInfo) => void;
+  /** Aborts the job in the daemon. The call rejects once it has ended, or resolves if it completed first. */
+  signal?: AbortSignal;
+}
+
+/** The options of `coreDump()`. */
+export interface CoreDumpOptions extends DomainJobOptions {
+  /** The default, `qemu`, is QEMU's migration stream. The others hold memory only, and cannot be aborted. */
+  format?: 'qemu' | 'elf' | 'kdump-zlib' | 'kdump-lzo' | 'kdump-snappy' | 'win-dmp';
+  /** Lets the guest run meanwhile, where the format allows. */
+  live?: boolean;
+}
+
+const POLL_INTERVAL = 100;
+const NO_JOB = 0;
+const DUMP_LIVE = 2;
+const DUMP_MEMORY_ONLY = 16;
+const DUMP_FORMATS = { qemu: 0, elf: 0, 'kdump-zlib': 1, 'kdump-lzo': 2, 'kdump-snappy': 3, 'win-dmp': 4 };
+const RESTORE_PAUSED = 4;
+const RESTORE_RUNNING = 2;
+
+/** The domains on which this process has a job, as URI and UUID. */
+const busy = new Set<string>();
+
+/** @internal libvirt would resolve a relative path here, and use it on the daemon's host. */
+export function hostPath(value: unknown, name: string): string {
+  const path = check.text(value, name);
+  if (!posix.isAbsolute(path)) throw check.wrongValue(name, "must be an absolute path on the daemon's host");
+  return path;
+}
+
+/** Like `Host.longCall`, but past its queue, which the very jobs that this is about may fill. */
+function control<Name extends 'virDomainGetJobStats' | 'virDomainAbortJob'>(
+  host: Host,
+  name: Name,
+  args: Args<Name>,
+  parent: Scope,
+): Promise<Result<Name>> {
+  return new Scope(parent).run(async (scope) => {
+    const borrower = new Borrower(host.main, scope);
+    try {
+      const { link } = await borrower.borrow('library', (taken) => taken.call('virConnectGetLibVersion', {}));
+      const result = await link.call(name, args);
+      borrower.release(link);
+      return result;
+    } finally {
+      await host.awaitAtClose(borrower.close());
+    }
+  });
+}
+
+/** @internal `Domain.jobInfo()`. */
+export async function jobInfo(
+  host: Host,
+  domain: DomainRef,
+  scope: Scope,
+): Promise<DomainJobInfo | undefined> {
+  const { type, stats } = await control(host, 'virDomainGetJobStats', { domain }, scope);
+  if (type === NO_JOB) return undefined;
+  const count = (name: string) => (stats.data_total ? (stats[name] as number | undefined) : undefined);
+  return {
+    operation: nameOf(virDomainJobOperation, Number(stats.operation ?? 0)),
+    elapsed: Number(stats.time_elapsed ?? 0),
+    processed: count('data_processed'),
+    remaining: count('data_remaining'),
+    total: count('data_total'),
+    stats,
+  };
+}
+
+/** @internal `Domain.abortJob()`. */
+export async function abortJob(host: Host, domain: DomainRef, scope: Scope): Promise<void> {
+  await control(host, 'virDomainAbortJob', { domain }, scope);
+}
+
+/** Reports progress until `scope` is cancelled, and aborts the job once `wanted` is. */
+async function watch(
+  host: Host,
+  domain: DomainRef,
+  operation: string,
+  onProgress: DomainJobOptions['onProgress'],
+  wanted: Scope,
+  scope: Scope,
+): Promise<never> {
+  if (!onProgress) await scope.race(new Promise((resolve) => wanted.onCancel(resolve)));
+  // An abort that comes before the job has begun is refused or forgotten, so it is repeated.
+  for (; ; await scope.sleep(POLL_INTERVAL)) {
+    const info = await jobInfo(host, domain, scope).catch(ignore);
+    scope.throwIfCancelled();
+    if (info?.operation !== operation) continue;
+    try {
+      if (!wanted.cancelled) onProgress?.(info);
+    } catch (error) {
+      wanted.cancel(error);
+    }
+    if (wanted.cancelled) await abortJob(host, domain, scope).catch(ignore);
+  }
+}
+
+/** Runs the call that lasts as long as its job. The signal does not cut it off: only its answer tells the outcome. */
+function runJob(
+  host: Host,
+  domain: DomainRef,
+  operation: 'save' | 'dump',
+  options: unknown,
+  prepare: () => (scope: Scope) => Promise<unknown>,
+): Promise<void> {
+  return host.run(undefined, async (scope) => {
+    const call = prepare();
+    const { signal, onProgress } = check.options(options, {
+      signal: check.abortSignal,
+      onProgress: check.callback<DomainJobOptions['onProgress']>,
+    });
+    const wanted = new Scope(scope).follow(signal);
+    scope.defer(() => wanted.end());
+    wanted.throwIfCancelled();
+
+    // Jobs have no id. One that waited behind another would report that one's progress, and abort it.
+    const key = `${host.main.uri} ${domain.uuid}`;
+    const refusal = () => new VirtstreamError('ERR_INVALID_STATE', `${domain.name} already has a job`);
+    if (busy.has(key)) throw refusal();
+    busy.add(key);
+    scope.defer(() => busy.delete(key));
+    if (await jobInfo(host, domain, wanted)) throw refusal();
+
+    const watching = new Scope(scope);
+    watch(host, domain, operation, onProgress, wanted, watching).catch(ignore);
+    try {
+      await call(scope);
+    } catch (error) {
+      throw wanted.cancelled && error instanceof LibvirtError ? wanted.reason : error;
+    } finally {
+      watching.cancel(undefined);
+      watching.end();
+    }
+  });
+}
+
+/** @internal `Domain.save()`. */
+export function save(host: Host, domain: DomainRef, path: unknown, options: unknown): Promise<void> {
+  return runJob(host, domain, 'save', options, () => {
+    const args = { domain, path: hostPath(path, 'path') };
+    return (scope) => host.longCall('virDomainSaveFlags', args, scope);
+  });
+}
+
+/** @internal `Domain.coreDump()`. */
+export function coreDump(host: Host, domain: DomainRef, path: unknown, options: unknown): Promise<void> {
+  return runJob(host, domain, 'dump', options, () => {
+    const formats = Object.keys(DUMP_FORMATS) as (keyof typeof DUMP_FORMATS)[];
+    const { format = 'qemu', live } = check.options(options, {
+      format: check.oneOf(...formats),
+      live: check.flag,
+    });
+    const flags = (format === 'qemu' ? 0 : DUMP_MEMORY_ONLY) | (live ? DUMP_LIVE : 0);
+    const args = { domain, path: hostPath(path, 'path'), format: DUMP_FORMATS[format], flags };
+    return (scope) => host.longCall('virDomainCoreDumpWithFormat', args, scope);
+  });
+}
+
+/** @internal `Connection.restoreDomain()`. */
+export function restore(host: Host, path: unknown, options: unknown): Promise<void> {
+  return host.run(options, async (scope) => {
+    const { paused } = check.options(options, { paused: check.flag });
+    const flags = paused === undefined ? 0 : paused ? RESTORE_PAUSED : RESTORE_RUNNING;
+    await host.longCall('virDomainRestoreFlags', { path: hostPath(path, 'path'), flags }, scope);
+  });
+}

@@ -1,0 +1,97 @@
+import { randomBytes } from 'node:crypto';
+import { posix } from 'node:path';
+import type { CallOptions, Host } from '../connection/host.js';
+import { VirtstreamError } from '../errors.js';
+import type { DomainRef } from '../native/calls.js';
+import * as check from '../util/validate.js';
+import { type Element, find, xml } from '../util/xml.js';
+import { diskElements, hasMedium, sourcePath } from './disks.js';
+import { hostPath } from './jobs.js';
+
+/** The options of `snapshotDisks()`. */
+export interface SnapshotOptions extends CallOptions {
+  /** Targets such as `vda`, or each target with the path of its overlay. By default, every writable disk. */
+  disks?: readonly string[] | Readonly<Record<string, string>>;
+  /** Has the guest's agent freeze its file systems for the moment of the snapshot. */
+  quiesce?: boolean;
+  /** Has libvirt keep a record of the snapshot, which it then wants deleted before `undefine()`. */
+  metadata?: boolean;
+}
+
+/** One disk of a snapshot. The paths are on the daemon's host. */
+export interface DiskSnapshot {
+  target: string;
+  /** The image that the guest used until now, and no longer changes. */
+  base: string;
+  /** The new qcow2 image that takes its writes. */
+  overlay: string;
+}
+
+const NO_METADATA = 4;
+const DISK_ONLY = 16;
+const QUIESCE = 64;
+const ATOMIC = 128;
+
+function selection(value: unknown, name: string): Map<string, string | undefined> {
+  if (typeof value !== 'object' || value === null)
+    throw check.wrongType(name, 'an array or an object', value);
+  const chosen = new Map<string, string | undefined>(
+    Array.isArray(value)
+      ? value.map((target, index) => [check.text(target, `${name}[${index}]`), undefined])
+      : Object.entries(value).map(([target, path]) => [target, hostPath(path, `${name}.${target}`)]),
+  );
+  if (chosen.size === 0) throw check.wrongValue(name, 'must name at least one disk');
+  return chosen;
+}
+
+function takenByDefault(disk: Element): boolean {
+  const { device, snapshot } = disk.attributes;
+  const excluded = snapshot === 'no' || find(disk, 'readonly') || find(disk, 'shareable');
+  return device === 'disk' && !excluded && hasMedium(disk);
+}
+
+/** libvirt's own names count seconds, so two snapshots in a row would collide. */
+function overlayBeside(base: string, target: string, tag: string): string {
+  const [stem] = posix.basename(base).split('.');
+  return posix.join(posix.dirname(base), `${stem}.${target}-${tag}.qcow2`);
+}
+
+/** @internal `Domain.snapshotDisks()`. */
+export function snapshotDisks(host: Host, domain: DomainRef, options: unknown): Promise<DiskSnapshot[]> {
+  return host.run(options, async (scope) => {
+    const given = check.options(options, { disks: selection, quiesce: check.flag, metadata: check.flag });
+    const all = diskElements(await host.call('virDomainGetXMLDesc', { domain }, scope));
+    const chosen =
+      given.disks ??
+      new Map(all.filter((disk) => takenByDefault(disk.element)).map((d) => [d.target, undefined]));
+    if (chosen.size === 0)
+      throw new VirtstreamError('ERR_INVALID_STATE', `${domain.name} has no writable disk`);
+
+    const tag = randomBytes(4).toString('hex');
+    const taken: DiskSnapshot[] = [];
+    for (const [target, overlay] of chosen) {
+      const disk = all.find((each) => each.target === target)?.element;
+      if (!disk) throw check.wrongValue('disks', `names ${target}, which is no disk of ${domain.name}`);
+      const base = await sourcePath(host, disk, scope);
+      if (!base) throw new VirtstreamError('ERR_UNSUPPORTED', `${target} holds no local file or device`);
+      if (
+        !overlay &&
+        (disk.attributes.type === 'block' || (disk.attributes.type === 'volume' && base.startsWith('/dev/')))
+      ) {
+        throw check.wrongValue('disks', `must give a path for the overlay of ${target}, a block device`);
+      }
+      taken.push({ target, base, overlay: overlay ?? overlayBeside(base, target, tag) });
+    }
+
+    const disks = all.map(({ target }) => {
+      const overlay = taken.find((each) => each.target === target)?.overlay;
+      return overlay
+        ? xml`<disk name="${target}" snapshot="external"><driver type="qcow2"/><source file="${overlay}"/></disk>`
+        : xml`<disk name="${target}" snapshot="no"/>`;
+    });
+    const { text } = xml`<domainsnapshot><name>${tag}</name><disks>${disks}</disks></domainsnapshot>`;
+    const flags = DISK_ONLY | ATOMIC | (given.metadata ? 0 : NO_METADATA) | (given.quiesce ? QUIESCE : 0);
+    await host.longCall('virDomainSnapshotCreateXML', { domain, xml: text, flags }, scope);
+    return taken;
+  });
+}
