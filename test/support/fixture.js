@@ -16,8 +16,8 @@ export const until = (check) => vi.waitFor(check, { timeout: 10_000, interval: 5
 class Fixture {
   #count = 0;
 
-  async start() {
-    this.sandbox = await startSandbox();
+  async start(options) {
+    this.sandbox = await startSandbox(options);
     this.uri = this.sandbox.uri;
     this.scratch = mkdtempSync(join(tmpdir(), 'virtstream-test-'));
     this.conn = await connect(this.uri);
@@ -108,9 +108,9 @@ export function useSandbox() {
 }
 
 /** The same for one test alone, which may kill the daemon. */
-export async function ownSandbox() {
+export async function ownSandbox(options) {
   const box = new Fixture();
   onTestFinished(() => box.stop());
-  await box.start();
+  await box.start(options);
   return box;
 }
