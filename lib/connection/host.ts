@@ -63,21 +63,24 @@ export class Host {
 
   /** Makes a call that may take long on a link of its own, so that it holds up no other call or event. */
   longCall<Name extends CallName>(name: Name, args: Args<Name>, parent: Scope): Promise<Result<Name>> {
-    return this.#longCalls.use(parent, () =>
-      new Scope(parent).run(async (scope) => {
-        const borrower = new Borrower(this.main, scope);
-        try {
-          const { link } = await borrower.borrow('library', (taken) =>
-            taken.call('virConnectGetLibVersion', {}),
-          );
-          const result = await link.call(name, args);
-          borrower.release(link);
-          return result;
-        } finally {
-          await this.awaitAtClose(borrower.close());
-        }
-      }),
-    );
+    return this.#longCalls.use(parent, () => this.aside(parent, (link) => link.call(name, args)));
+  }
+
+  /** Runs `work` on a link of its own at once, however many long calls wait. */
+  aside<T>(parent: Scope, work: (link: Link) => Promise<T>): Promise<T> {
+    return new Scope(parent).run(async (scope) => {
+      const borrower = new Borrower(this.main, scope);
+      try {
+        const { link } = await borrower.borrow('library', (taken) =>
+          taken.call('virConnectGetLibVersion', {}),
+        );
+        const result = await work(link);
+        borrower.release(link);
+        return result;
+      } finally {
+        await this.awaitAtClose(borrower.close());
+      }
+    });
   }
 
   /** A live session for work that outlasts a lost connection. The `Connection`'s own calls never use a new one. */

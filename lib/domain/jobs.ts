@@ -1,5 +1,4 @@
 import { posix } from 'node:path';
-import { Borrower } from '../connection/borrower.js';
 import type { Host } from '../connection/host.js';
 import { LibvirtError, VirtstreamError } from '../errors.js';
 import { virDomainJobOperation } from '../generated/constants.js';
@@ -61,17 +60,7 @@ function control<Name extends 'virDomainGetJobStats' | 'virDomainAbortJob'>(
   args: Args<Name>,
   parent: Scope,
 ): Promise<Result<Name>> {
-  return new Scope(parent).run(async (scope) => {
-    const borrower = new Borrower(host.main, scope);
-    try {
-      const { link } = await borrower.borrow('library', (taken) => taken.call('virConnectGetLibVersion', {}));
-      const result = await link.call(name, args);
-      borrower.release(link);
-      return result;
-    } finally {
-      await host.awaitAtClose(borrower.close());
-    }
-  });
+  return host.aside(parent, (link) => link.call(name, args));
 }
 
 /** @internal `Domain.jobInfo()`. */

@@ -1,4 +1,3 @@
-import { Borrower } from '../connection/borrower.js';
 import type { Host } from '../connection/host.js';
 import type { DomainRef } from '../native/calls.js';
 import * as check from '../util/validate.js';
@@ -15,9 +14,7 @@ const BUFFER = 1 << 20;
 export function screenshot(host: Host, domain: DomainRef, options: unknown): Promise<Screenshot> {
   return host.run(options, async (scope) => {
     const { screen = 0 } = check.options(options, { screen: check.integer(0, 0xffff) });
-    const borrower = new Borrower(host.main, scope);
-    try {
-      const { link } = await borrower.borrow('library', (taken) => taken.call('virConnectGetLibVersion', {}));
+    return host.aside(scope, async (link) => {
       const mimeType = await link.call('virDomainScreenshot', { domain, screen });
       const parts: Uint8Array[] = [];
       for (let more = true; more; ) {
@@ -26,10 +23,7 @@ export function screenshot(host: Host, domain: DomainRef, options: unknown): Pro
         parts.push(bytes.subarray(0, data));
         more = stop !== 'end';
       }
-      borrower.release(link);
       return { mimeType, data: Buffer.concat(parts) };
-    } finally {
-      await host.awaitAtClose(borrower.close());
-    }
+    });
   });
 }
