@@ -16,16 +16,21 @@ const FORCE = 1;
 /** Makes the daemon refuse a second client. */
 const SAFE = 2;
 
+/** A console that is being read must not be collected. */
+const reading = new Set<Duplex>();
+
 function duplexOf(link: Link, wakeId: number, scope: Scope, close: () => Promise<void>): Duplex {
   let release: (() => void) | undefined;
   const stopWaiting = () => {
     release?.();
     release = undefined;
+    reading.delete(duplex);
   };
-  const duplex = new Duplex({
+  const duplex: Duplex = new Duplex({
     allowHalfOpen: true,
     read() {
       release ??= holdProcess();
+      reading.add(duplex);
       addon().wake(wakeId);
     },
     writev(batch, done) {
@@ -44,13 +49,16 @@ function duplexOf(link: Link, wakeId: number, scope: Scope, close: () => Promise
   let ended = false;
   link.onNotice = ({ output, closed }) => {
     if (closed !== undefined && !ended) scope.cancel(connectionLost('the daemon closed it'));
-    if (!output) return;
+    if (!output || ended) return;
     stopWaiting();
     ended = output.length === 0;
     if (ended) close(); // also frees a write that waits for a guest which is gone
     duplex.push(ended ? null : output);
   };
-  duplex.once('end', () => duplex.end());
+  duplex.once('end', () => {
+    duplex.end();
+    duplex.write = () => false; // a write after the end would be an error
+  });
   scope.onCancel((reason) => duplex.destroy(unshared(reason) as Error));
   return duplex;
 }

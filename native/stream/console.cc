@@ -9,6 +9,7 @@ namespace {
 
 constexpr size_t kMostAtOnce = 64 << 10;
 constexpr int kWouldBlock = -2;
+constexpr unsigned kEndlessPings = 1U << 30;
 
 }  // namespace
 
@@ -20,6 +21,7 @@ struct Console::Reader {
   int watchId = 0;
   int wakeId = 0;
   bool listening = false;
+  bool ended = false;
 
   ~Reader() {
     if (listening) virStreamEventRemoveCallback(stream.get());
@@ -31,31 +33,33 @@ struct Console::Reader {
       auto onReadable = [](virStreamPtr, int, void* opaque) noexcept {
         static_cast<Reader*>(opaque)->read();
       };
-      listening = virStreamEventAddCallback(stream.get(), 0, onReadable, this, nullptr) == 0;
+      listening =
+          virStreamEventAddCallback(stream.get(), VIR_STREAM_EVENT_READABLE, onReadable, this, nullptr) == 0;
     }
-    setPaused(false);
+    loop::pauseHandle(watchId, false);
     read();
   }
 
-  void setPaused(bool paused) const {
-    loop::pauseHandle(watchId, paused);
-    virStreamEventUpdateCallback(stream.get(), paused ? 0 : VIR_STREAM_EVENT_READABLE);
-  }
-
+  // Passes on all that libvirt holds, asked for or not: libvirt would drop it when the stream's error comes.
   // A guest that stops shows as the stream's end or as its error, depending on the kind of device.
-  void read() const {
-    Value::Bytes bytes(kMostAtOnce);
-    int got = virStreamRecv(stream.get(), reinterpret_cast<char*>(bytes.data()), bytes.size());
-    if (got == kWouldBlock) return;
-    setPaused(true);
-    bytes.resize(static_cast<size_t>(std::max(got, 0)));
-    notify(Record{{"output", std::move(bytes)}});
+  void read() {
+    while (!ended) {
+      Value::Bytes bytes(kMostAtOnce);
+      int got = virStreamRecv(stream.get(), reinterpret_cast<char*>(bytes.data()), bytes.size());
+      if (got == kWouldBlock) return;
+      loop::pauseHandle(watchId, true);
+      ended = got <= 0;
+      if (ended) virStreamEventUpdateCallback(stream.get(), 0);
+      notify(Record{{"output", Value::Bytes(bytes.begin(), bytes.begin() + std::max(got, 0))}});
+    }
   }
 };
 
 Console::Console(virt::Connection& connection, const Value& request)
     : connection_(connection), stream_(connection.own(virStreamNew(connection.get(), VIR_STREAM_NONBLOCK))) {
   auto open = request["channel"].flag() ? virDomainOpenChannel : virDomainOpenConsole;
+  // A paused connection sees no ping of the daemon's, which any ping of its own answers as well.
+  connection.check(virConnectSetKeepAlive(connection.get(), 1, kEndlessPings));
   loop::pauseHandle(connection.watchId(), true);
   connection.check(open(connection.domain(request), request["name"].textOrNull(), stream_.get(),
                         request["flags"].flags()));

@@ -1,6 +1,8 @@
 import { once } from 'node:events';
 import { readdirSync } from 'node:fs';
+import { buffer } from 'node:stream/consumers';
 import { finished } from 'node:stream/promises';
+import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { ABORTED, expectBytes, expectSameFile } from '../support/check.js';
 import { runChild } from '../support/child.js';
@@ -62,7 +64,7 @@ test('output that nobody reads stays on the host, and none is lost', async () =>
   await until(() => expect(tty.readableLength).toBeGreaterThanOrEqual(fills));
   const held = tty.readableLength;
   for (let n = 0; n < 500; n++) await dom.state();
-  expect(tty.readableLength).toBe(held);
+  expect(tty.readableLength).toBeLessThanOrEqual(held + 8 * KiB); // a packet may come with a keepalive
   const output = await read(tty, held + 64 * KiB);
   expectBytes(output, Buffer.from(output.map((_, n) => n % FLOOD_PERIOD)));
 });
@@ -82,6 +84,34 @@ test.each([
   await dom.destroy();
   await finished(tty.resume());
   expect(seen).toEqual(['end', 'close']);
+});
+
+test('a console that nobody reads outlasts the keepalive window, and keeps its last output', async () => {
+  const own = await ownSandbox({ config: { keepalive_interval: 1, keepalive_count: 2 } });
+  const dom = await startGuest(own, { boot: 'flood' });
+  const tty = await greeted(dom);
+  await until(() => expect(tty.readableLength).toBeGreaterThanOrEqual(tty.readableHighWaterMark));
+  await setTimeout(4500);
+  const held = tty.readableLength;
+  await dom.destroy();
+  for (let n = 0; n < 400; n++) tty.write('x');
+  tty.on('end', () => tty.write('dropped'));
+  const output = await buffer(tty);
+  expect(output.length).toBeGreaterThan(held);
+  expectBytes(output, Buffer.from(output.map((_, n) => n % FLOOD_PERIOD)));
+});
+
+test('a console that only has a listener is not collected', async () => {
+  const { name } = await startGuest(box, { boot: 'flood' });
+  let bytes = 0;
+  await (async () => {
+    const tty = await (await (await box.connect()).domain(name)).openConsole();
+    const weak = new WeakRef(tty.on('data', (chunk) => (bytes += chunk.length)).on('error', () => {}));
+    await until(() => expect(weak.deref().write('?') && bytes).toBeGreaterThan(0));
+  })();
+  globalThis.gc();
+  const before = bytes;
+  await until(() => expect(bytes).toBeGreaterThan(before + 8 * KiB));
 });
 
 test('a second client is refused unless it forces its way in, which ends the first', async () => {
