@@ -78,6 +78,22 @@ export class BlockJobError extends VirtstreamError {
   }
 }
 
+/** A command that QEMU refused. Its `code` is `ERR_QMP`. */
+export class QmpError extends VirtstreamError {
+  override name = 'QmpError';
+  readonly command: string;
+  /** QEMU's class of the error, most often `GenericError`. */
+  readonly class: string;
+  readonly description: string;
+
+  constructor(command: string, errorClass: string, description: string) {
+    super('ERR_QMP', `QEMU refused ${command}: ${description}`);
+    this.command = command;
+    this.class = errorClass;
+    this.description = description;
+  }
+}
+
 /** @internal What a cancelled operation rejects with, shaped like Node's own. */
 export class AbortError extends VirtstreamError {
   override name = 'AbortError';

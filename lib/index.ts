@@ -13,11 +13,25 @@ export type { CoreDumpOptions, DomainJobInfo, DomainJobOptions } from './domain/
 export type { Screenshot } from './domain/screenshot.js';
 export type { DiskSnapshot, SnapshotOptions } from './domain/snapshot.js';
 export type { DomainState } from './domain/state.js';
-export { BlockJobError, LibvirtError, TransferError, VirtstreamError } from './errors.js';
+export { BlockJobError, LibvirtError, QmpError, TransferError, VirtstreamError } from './errors.js';
 export type { DomainEvent, EventType, LibvirtEvent, MissingEvents, PoolEvent } from './events/catalogue.js';
 export type { EventIterator } from './events/queue.js';
 export type { EventOptions } from './events/subscribe.js';
 export type * from './import/types.js';
+export type { QemuSchema } from './qmp/generated/schema.js';
+export { connectQmp } from './qmp/open.js';
+export type { Qmp } from './qmp/qmp.js';
+export type { QmpTimestamp } from './qmp/transport.js';
+export type {
+  ConnectQmpOptions,
+  ExecuteOptions,
+  QmpCallOptions,
+  QmpEvent,
+  QmpEventOptions,
+  QmpOptions,
+  QmpOverflow,
+  QmpSchema,
+} from './qmp/types.js';
 export type { Pool, PoolInfo } from './storage/pool.js';
 export type { Volume, VolumeInfo } from './storage/volume.js';
 export type { VolumeSpec } from './storage/volume-xml.js';

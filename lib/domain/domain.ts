@@ -4,6 +4,10 @@ import { attach, blockCommit, blockCopy, blockPull } from '../block-job/start.js
 import type { BlockCommitOptions, BlockCopyOptions, BlockPullOptions } from '../block-job/types.js';
 import type { CallOptions, Host } from '../connection/host.js';
 import type { DomainRef } from '../native/calls.js';
+import type { QemuSchema } from '../qmp/generated/schema.js';
+import { openDomainQmp } from '../qmp/open.js';
+import type { Qmp } from '../qmp/qmp.js';
+import type { QmpOptions, QmpSchema } from '../qmp/types.js';
 import * as check from '../util/validate.js';
 import { type ConsoleOptions, openConsole } from './console.js';
 import { type Disk, listDisks } from './disks.js';
@@ -172,6 +176,11 @@ export class Domain {
   /** A picture of the guest's first screen, or of number `screen`. */
   screenshot(options?: CallOptions & { screen?: number }): Promise<Screenshot> {
     return screenshot(this.#host, this.#args.domain, options);
+  }
+
+  /** QEMU's monitor, until the guest stops. A command taints the domain; listening to events does not. */
+  qmp<Schema extends QmpSchema = QemuSchema>(options?: QmpOptions): Promise<Qmp<Schema>> {
+    return openDomainQmp(this.#host, this.#args.domain, options);
   }
 
   /** Starts to pull the data of backing files into a disk's active image. `disk` is a target or a path. */

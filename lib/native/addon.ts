@@ -17,6 +17,8 @@ export interface Addon {
   silence(link: Handle): number;
   /** Asks a console for its next output. */
   wake(id: number): void;
+  /** Returns 0, or a negative errno. */
+  sendDescriptor(socket: number, byte: number, fd: number): number;
   inspectFile(fd: number): { appends: boolean; deviceSize: number };
   /** Takes an exclusive `flock`. False if somebody else has it. */
   lockFile(fd: number): boolean;

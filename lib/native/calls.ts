@@ -124,6 +124,8 @@ export interface Calls {
   virDomainAbortJob: [OnDomain, unknown];
   virDomainGetJobStats: [Flagged, { type: number; stats: Parameters }];
 
+  virDomainQemuMonitorCommand: [OnDomain & { command: string; fd?: number }, string];
+
   virConnectDomainEventRegisterAny: [{ source: string; id: number }, unknown];
   virConnectStoragePoolEventRegisterAny: [{ source: string; id: number }, unknown];
   virConnectDomainQemuMonitorEventRegister: [OnDomain & { source: string }, unknown];

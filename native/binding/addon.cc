@@ -5,6 +5,10 @@
 #include <napi.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
+#include <sys/socket.h>
+
+#include <array>
+#include <cstring>
 
 #include "binding/convert.h"
 #include "binding/link.h"
@@ -26,16 +30,20 @@ Link& linkOf(const Napi::Value& handle) {
   return *handle.As<Napi::External<Link>>().Data();
 }
 
+// The caller may close its descriptor before the link's thread is done, and the number may then name another
+// file.
+Fd ownCopy(const Value& fd) {
+  Fd copy = Fd::duplicate(fd.integer());
+  if (!copy) throw Failure::system("dup", errno);
+  return copy;
+}
+
 transfer::End endOf(const Environment& environment, const Napi::Value& described) {
   transfer::End end;
   end.spec = fromJs(described);
   auto object = described.ToObject();
   if (Napi::Value link = object.Get("link"); !link.IsUndefined()) end.channel = linkOf(link).channel();
-  if (!end.spec["fd"].isNull()) {
-    // The caller may close its descriptor in mid-transfer, and the number may then name another file.
-    end.file = Fd::duplicate(end.spec["fd"].integer());
-    if (!end.file) throw Failure::system("dup", errno);
-  }
+  if (!end.spec["fd"].isNull()) end.file = ownCopy(end.spec["fd"]);
   if (Napi::Value bytes = object.Get("bytes"); !bytes.IsUndefined()) {
     auto view = bytes.As<Napi::Uint8Array>();
     end.bytes = view.Data();
@@ -56,22 +64,58 @@ Napi::Value createLink(const SharedEnvironment& environment, const Info& info) {
   return handle;
 }
 
+// A request that cannot be made fails in its turn, as any other.
+template <typename MakeTask>
+void request(const Napi::Value& handle, MakeTask makeTask) {
+  Link& link = linkOf(handle);
+  try {
+    link.run(makeTask());
+  } catch (const Failure& failure) {
+    link.run([failure](transfer::Channel&) -> Value { throw Failure(failure); });
+  }
+}
+
 void call(const SharedEnvironment& /*environment*/, const Info& info) {
-  linkOf(info[0]).run([name = fromJs(info[1]), args = fromJs(info[2], true)](transfer::Channel& channel) {
-    return channel.call(name.text(), args);
+  request(info[0], [&] {
+    Record args = fromJs(info[2], true).record();
+    std::shared_ptr<Fd> file;
+    for (auto& [key, value] : args) {
+      if (key != "fd" || value.isNull()) continue;
+      file = std::make_shared<Fd>(ownCopy(value));
+      value = file->get();
+    }
+    return [name = fromJs(info[1]), args = Value(std::move(args)), file](transfer::Channel& channel) {
+      return channel.call(name.text(), args);
+    };
   });
 }
 
 void pump(const SharedEnvironment& environment, const Info& info) {
-  Link& link = linkOf(info[0]);
-  try {
-    auto from = std::make_shared<transfer::End>(endOf(*environment, info[1]));
-    auto to = std::make_shared<transfer::End>(endOf(*environment, info[2]));
-    link.run([from = std::move(from), to = std::move(to),
-              plan = fromJs(info[3])](transfer::Channel& channel) { return channel.pump(*from, *to, plan); });
-  } catch (const Failure& failure) {
-    link.run([failure](transfer::Channel&) -> Value { throw failure; });
-  }
+  request(info[0], [&] {
+    return [from = std::make_shared<transfer::End>(endOf(*environment, info[1])),
+            to = std::make_shared<transfer::End>(endOf(*environment, info[2])),
+            plan = fromJs(info[3])](transfer::Channel& channel) { return channel.pump(*from, *to, plan); };
+  });
+}
+
+// Sends one byte and a descriptor over a Unix socket, without waiting. Returns 0 or a negative errno.
+Napi::Value sendDescriptor(const SharedEnvironment& /*environment*/, const Info& info) {
+  auto byte = static_cast<uint8_t>(fromJs(info[1]).integer());
+  int fd = fromJs(info[2]).integer();
+  iovec data{&byte, 1};
+  alignas(cmsghdr) std::array<char, CMSG_SPACE(sizeof fd)> control{};
+  msghdr message{};
+  message.msg_iov = &data;
+  message.msg_iovlen = 1;
+  message.msg_control = control.data();
+  message.msg_controllen = control.size();
+  cmsghdr* header = CMSG_FIRSTHDR(&message);
+  header->cmsg_len = CMSG_LEN(sizeof fd);
+  header->cmsg_level = SOL_SOCKET;
+  header->cmsg_type = SCM_RIGHTS;
+  std::memcpy(CMSG_DATA(header), &fd, sizeof fd);
+  bool sent = sendmsg(fromJs(info[0]).integer(), &message, MSG_DONTWAIT | MSG_NOSIGNAL) == 1;
+  return Napi::Number::New(info.Env(), sent ? 0 : -errno);
 }
 
 // What Node's fs cannot tell.
@@ -123,6 +167,7 @@ Napi::Value start(const Info& info) {
                              std::chrono::duration<double, std::milli>(breakerOf(args).silence()).count());
   });
   add("wake", [](auto&, const Info& args) { loop::updateTimeout(fromJs(args[0]).integer(), 0); });
+  add("sendDescriptor", sendDescriptor);
   add("inspectFile", inspectFile);
   add("lockFile", [](auto&, const Info& args) -> Napi::Value {
     bool taken = flock(fromJs(args[0]).integer(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;

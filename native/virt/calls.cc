@@ -9,7 +9,8 @@ struct AllCalls {
   CallTable table;
 
   AllCalls() {
-    for (auto part : {connectionCalls, storageCalls, domainCalls, eventCalls}) table.merge(part());
+    for (auto part : {connectionCalls, storageCalls, domainCalls, eventCalls, monitorCalls})
+      table.merge(part());
   }
 };
 

@@ -15,6 +15,7 @@ CallTable connectionCalls();
 CallTable storageCalls();
 CallTable domainCalls();
 CallTable eventCalls();
+CallTable monitorCalls();
 
 // Null if there is no such call.
 Call findCall(std::string_view name);

@@ -1,0 +1,4 @@
+export type QemuSchema = {
+  commands: Record<string, { arguments: object; result: unknown }>;
+  events: Record<string, object>;
+};

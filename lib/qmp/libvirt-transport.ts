@@ -1,0 +1,105 @@
+import { observed } from '../connection/handlers.js';
+import type { Host } from '../connection/host.js';
+import { closedError, hasCode, LibvirtError, VirtstreamError } from '../errors.js';
+import { DOMAIN_EVENTS } from '../events/catalogue.js';
+import type { DomainRef } from '../native/calls.js';
+import { holdProcess, type RawEvent } from '../native/link.js';
+import { Scope } from '../util/scope.js';
+import { Semaphore } from '../util/semaphore.js';
+import { parseJson } from './json.js';
+import type { Command, Receiver, Reply, Transport } from './transport.js';
+
+const SHUT_OFF = 5;
+
+/** libvirt's monitor passthrough, for one run of one domain. */
+export class LibvirtTransport implements Transport {
+  readonly hold = holdProcess;
+  readonly #host: Host;
+  readonly #domain: DomainRef;
+  /** Ends with the guest. A command under way then still gets libvirt's answer, which may be QEMU's last. */
+  readonly #run: Scope;
+  readonly #open: Scope;
+  readonly #turn = new Semaphore(1);
+
+  private constructor(host: Host, domain: DomainRef) {
+    this.#host = host;
+    this.#domain = domain;
+    this.#open = new Scope(host.main.scope);
+    this.#run = new Scope(this.#open);
+  }
+
+  /** Resolves once events are subscribed to. */
+  static async open(
+    host: Host,
+    domain: DomainRef,
+    receiver: Receiver,
+    call: Scope,
+  ): Promise<LibvirtTransport> {
+    const transport = new LibvirtTransport(host, domain);
+    const run = transport.#run;
+    const stopped = new VirtstreamError(
+      'ERR_CLOSED',
+      `the monitor is closed: domain ${domain.name} is not running`,
+    );
+    run.onCancel((reason) => {
+      run.end();
+      transport.#turn.use(new Scope(), async () => transport.#open.end());
+      receiver.ended(reason as Error, hasCode(reason, 'ERR_CLOSED'));
+    });
+    const onMonitor = ({ args }: RawEvent) => {
+      const [event, seconds, microseconds, details] = args as [string, number, number, string | undefined];
+      receiver.event({
+        event,
+        data: details ? (parseJson(details) as object) : {},
+        timestamp: { seconds, microseconds },
+      });
+    };
+    const [id, nameLifecycle] = DOMAIN_EVENTS.lifecycle;
+    const onLifecycle = ({ subject, args }: RawEvent) => {
+      if (subject.uuid === domain.uuid && nameLifecycle(...(args as [number, number])).event === 'stopped')
+        run.cancel(stopped);
+    };
+    try {
+      const { events } = host.main;
+      await call.race(
+        events.listen({ kind: 'monitor', domain }, { event: onMonitor, lost: receiver.lost }, run),
+      );
+      await call.race(events.listen({ kind: 'domain', id }, { event: onLifecycle, lost: () => {} }, run));
+      if ((await host.call('virDomainGetState', { domain }, call)).state === SHUT_OFF) throw stopped;
+      return transport;
+    } catch (error) {
+      run.cancel(error);
+      throw error;
+    }
+  }
+
+  send({ name, args, fd }: Command, scope: Scope): Promise<Reply> {
+    return this.#turn.use(scope.follow(this.#open), async () => {
+      this.#run.throwIfCancelled();
+      const command = `{"execute":${JSON.stringify(name)},"arguments":${args}}`; // libvirt adds the id
+      try {
+        const reply = await this.#host.longCall(
+          'virDomainQemuMonitorCommand',
+          { domain: this.#domain, command, fd },
+          scope,
+        );
+        return parseJson(reply) as Reply;
+      } catch (error) {
+        // QEMU may be gone before its answer is out.
+        const hungUp =
+          error instanceof LibvirtError &&
+          ['VIR_ERR_INTERNAL_ERROR', 'VIR_ERR_SYSTEM_ERROR'].includes(error.code);
+        if (name === 'quit' && hungUp) return { return: {} };
+        throw error;
+      }
+    });
+  }
+
+  observe<T>(work: () => Promise<T>): Promise<T> {
+    return observed(this.#host.handlers, work);
+  }
+
+  async close(): Promise<void> {
+    this.#open.cancel(closedError('monitor'));
+  }
+}

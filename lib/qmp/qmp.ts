@@ -1,0 +1,212 @@
+import { QmpError, unshared, VirtstreamError } from '../errors.js';
+import { type EventIterator, EventQueue } from '../events/queue.js';
+import { Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+import type { QemuSchema } from './generated/schema.js';
+import { formatJson } from './json.js';
+import type { AnyEvent, Receiver, Transport } from './transport.js';
+import type {
+  ExecuteOptions,
+  ExecuteRest,
+  QmpCallOptions,
+  QmpEvent,
+  QmpEventOptions,
+  QmpOverflow,
+  QmpSchema,
+} from './types.js';
+
+/** @internal Hands a transport's events to whoever listens. */
+export class Listeners implements Receiver {
+  readonly #all = new Set<Receiver>();
+  #ending: [Error, boolean] | undefined;
+  #resolveClosed!: () => void;
+  readonly closed = new Promise<void>((resolve) => (this.#resolveClosed = resolve));
+
+  /** Until `scope` ends. Throws if the monitor has. */
+  add(listener: Receiver, scope: Scope): void {
+    if (this.#ending) throw this.#ending[0];
+    this.#all.add(listener);
+    scope.defer(() => this.#all.delete(listener));
+  }
+
+  readonly event = (event: AnyEvent): void => {
+    for (const listener of [...this.#all]) listener.event(event);
+  };
+
+  readonly lost = (): void => {
+    for (const listener of [...this.#all]) listener.lost();
+  };
+
+  readonly ended = (reason: Error, wasOrderly: boolean): void => {
+    this.#ending = [reason, wasOrderly];
+    for (const listener of [...this.#all]) listener.ended(reason, wasOrderly);
+    this.#resolveClosed();
+  };
+}
+
+/** @internal A scope for one call, cancelled by its `signal` and its `timeout`. */
+export function callScope(options: unknown, what: string, defaultTimeout = 0): Scope {
+  const checks = { signal: check.abortSignal, timeout: check.integer(0, 2 ** 31 - 1) };
+  const { signal, timeout = defaultTimeout } = check.options(options, checks);
+  const scope = new Scope().follow(signal);
+  return timeout > 0
+    ? scope.timeout(timeout, () => new VirtstreamError('ERR_TIMEOUT', `waited ${timeout} ms for ${what}`))
+    : scope;
+}
+
+function descriptor(value: unknown, name: string): number {
+  return check.integer(0, 2 ** 31 - 1)(
+    typeof value === 'object' && value !== null ? Reflect.get(value, 'fd') : value,
+    name,
+  );
+}
+
+function nameSet(value: unknown, name: string): Set<string> {
+  if (!Array.isArray(value)) throw check.wrongType(name, 'an array', value);
+  return new Set(value.map((item) => check.text(item, name)));
+}
+
+/**
+ * QEMU's monitor, through libvirt or on its own socket. `Schema` types its commands and events.
+ * While it is idle, it lets the process exit.
+ */
+export class Qmp<Schema extends QmpSchema = QemuSchema> implements AsyncDisposable {
+  /** Resolves when the monitor has ended, for whatever reason. */
+  readonly closed: Promise<void>;
+  readonly #transport: Transport;
+  readonly #listeners: Listeners;
+  readonly #timeout: number | undefined;
+  #commands: Set<string> | undefined;
+
+  /** @internal */
+  constructor(transport: Transport, listeners: Listeners, timeout: number | undefined) {
+    this.#transport = transport;
+    this.#listeners = listeners;
+    this.#timeout = timeout;
+    this.closed = listeners.closed;
+  }
+
+  /** Runs a command, typed by its name. Commands reach QEMU in the order of these calls. */
+  execute<Name extends keyof Schema['commands'] & string>(
+    name: Name,
+    ...rest: ExecuteRest<Schema['commands'][Name]['arguments']>
+  ): Promise<Schema['commands'][Name]['result']> {
+    return this.executeUntyped(name, ...(rest as [object?, ExecuteOptions?]));
+  }
+
+  /** Runs a command that the types do not know. */
+  executeUntyped(name: string, args: object = {}, options?: ExecuteOptions): Promise<unknown> {
+    return this.#transport.observe(async () => {
+      check.text(name, 'name');
+      check.options(args, {}, 'arguments');
+      const command = {
+        name,
+        args: formatJson(args, 'arguments'),
+        ...check.options(options, { fd: descriptor }),
+      };
+      const reply = await callScope(options, `the answer to ${name}`, this.#timeout).run((scope) =>
+        this.#transport.send({ fd: undefined, ...command }, scope),
+      );
+      if (reply.error)
+        throw new QmpError(name, String(reply.error.class ?? 'GenericError'), String(reply.error.desc ?? ''));
+      return reply.return;
+    });
+  }
+
+  /** Whether the running QEMU has a command of that name. */
+  async supports(name: string, options?: QmpCallOptions): Promise<boolean> {
+    check.text(name, 'name');
+    this.#commands ??= new Set(
+      ((await this.executeUntyped('query-commands', {}, options)) as { name: string }[]).map(
+        (each) => each.name,
+      ),
+    );
+    return this.#commands.has(name);
+  }
+
+  /** Runs a line of the human monitor, and gives what that prints. It reports errors as text too. */
+  async human(commandLine: string, options?: QmpCallOptions): Promise<string> {
+    const args = { 'command-line': check.text(commandLine, 'commandLine') };
+    return (await this.executeUntyped('human-monitor-command', args, options)) as string;
+  }
+
+  /** The events from now on. The iterator ends when QEMU does, and throws if the connection is lost before. */
+  events<Name extends keyof Schema['events'] & string = keyof Schema['events'] & string>(
+    options?: QmpEventOptions<Name>,
+  ): Promise<EventIterator<QmpEvent<Name, Schema> | QmpOverflow>> {
+    return this.#transport.observe(async () => {
+      const { names, maxQueued, signal } = check.options(options, {
+        names: nameSet,
+        maxQueued: check.integer(1),
+        signal: check.abortSignal,
+      });
+      const scope = new Scope();
+      const queue = new EventQueue<AnyEvent>(scope, {
+        limit: maxQueued,
+        overflow,
+        hold: () => this.#transport.hold(),
+      });
+      this.#listeners.add(
+        {
+          event: (event) => (!names || names.has(event.event) ? queue.push(event) : undefined),
+          lost: () => queue.lose(undefined),
+          ended: (reason, wasOrderly) => (wasOrderly ? queue.finish() : queue.fail(unshared(reason))),
+        },
+        scope,
+      );
+      if (scope.follow(signal).cancelled) scope.end();
+      scope.throwIfCancelled();
+      return queue.iterator() as never;
+    });
+  }
+
+  /**
+   * The next event of that name that `predicate` accepts. It listens from the moment of the call,
+   * so call it before the command that causes the event, and await it after.
+   */
+  waitFor<Name extends keyof Schema['events'] & string>(
+    name: Name,
+    predicate?: (event: QmpEvent<Name, Schema>) => boolean,
+    options?: QmpCallOptions,
+  ): Promise<QmpEvent<Name, Schema>> {
+    return this.#transport.observe(async () => {
+      check.text(name, 'name');
+      if (predicate !== undefined) check.callback(predicate, 'predicate');
+      return callScope(options, `the event ${name}`).run((scope) => {
+        scope.defer(this.#transport.hold());
+        return new Promise((resolve, reject) => {
+          const event = (candidate: AnyEvent) => {
+            try {
+              if (candidate.event === name && (!predicate || predicate(candidate as never)))
+                resolve(candidate as never);
+            } catch (error) {
+              reject(error);
+            }
+          };
+          const lost = () =>
+            reject(new VirtstreamError('ERR_EVENTS_LOST', `events were dropped while waiting for ${name}`));
+          this.#listeners.add({ event, lost, ended: reject }, scope);
+          scope.onCancel(reject);
+        });
+      });
+    });
+  }
+
+  /** Lets go of the monitor. QEMU runs on, and calls under way reject with `ERR_CLOSED`. */
+  close(): Promise<void> {
+    return this.#transport.close();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}
+
+function overflow(dropped: number | undefined): QmpOverflow {
+  const ms = Date.now();
+  return {
+    event: 'overflow',
+    data: { dropped },
+    timestamp: { seconds: Math.floor(ms / 1000), microseconds: (ms % 1000) * 1000 },
+  };
+}

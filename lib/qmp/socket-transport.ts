@@ -1,0 +1,144 @@
+import type { Socket } from 'node:net';
+import { Handlers, observed } from '../connection/handlers.js';
+import { closedError, VirtstreamError } from '../errors.js';
+import { type Failure, toError } from '../native/failure.js';
+import { addon } from '../native/link.js';
+import { ignore, Scope } from '../util/scope.js';
+import { Semaphore } from '../util/semaphore.js';
+import { Framer, protocolError } from './framer.js';
+import type { AnyEvent, Command, Receiver, Reply, Transport } from './transport.js';
+
+const EAGAIN = -11;
+const FULL_PAUSE_MS = 5;
+
+/** A monitor's own socket. */
+export class SocketTransport implements Transport {
+  readonly #socket: Socket;
+  readonly #receiver: Receiver;
+  readonly #isUnix: boolean;
+  readonly #life = new Scope();
+  readonly #writing = new Semaphore(1);
+  /** In the order of sending, and kept until answered even if the caller has given up. */
+  readonly #pending = new Map<unknown, (reply: Reply) => void>();
+  readonly #closed: Promise<unknown>;
+  #greet: (() => void) | undefined;
+  #lastId = 0;
+  #holds = 0;
+  #expectsEnd = false;
+
+  constructor(socket: Socket, isUnix: boolean, maxMessageBytes: number, receiver: Receiver) {
+    this.#socket = socket.unref();
+    this.#isUnix = isUnix;
+    this.#receiver = receiver;
+    const framer = new Framer(maxMessageBytes);
+    socket.on('data', (chunk: Buffer) => {
+      try {
+        for (const message of framer.push(chunk)) this.#receive(message);
+      } catch (error) {
+        this.#end(error as Error, false);
+      }
+    });
+    let cause: Error | undefined;
+    socket.on('error', (error) => (cause = error));
+    this.#closed = new Promise((resolve) => socket.on('close', resolve)).then(() => {
+      const why = cause?.message ?? 'it closed the socket';
+      const lost = new VirtstreamError(
+        'ERR_CONNECTION_LOST',
+        `lost the connection to QEMU: ${why}`,
+        cause && { cause },
+      );
+      this.#end(this.#greet && cause ? cause : lost, this.#expectsEnd);
+    });
+  }
+
+  /** Resolves once QEMU has greeted. */
+  async greeting(scope: Scope): Promise<void> {
+    const release = this.hold();
+    await scope
+      .follow(this.#life)
+      .race(new Promise<void>((resolve) => (this.#greet = resolve)))
+      .finally(release);
+  }
+
+  async send({ name, args, fd }: Command, scope: Scope): Promise<Reply> {
+    if (fd !== undefined && !this.#isUnix)
+      throw new VirtstreamError('ERR_UNSUPPORTED', 'a descriptor can be passed over a Unix socket only');
+    scope.follow(this.#life).defer(this.hold());
+    const id = ++this.#lastId;
+    const line = `{"execute":${JSON.stringify(name)},"arguments":${args},"id":${id}}\n`;
+    let reply: Promise<Reply> | undefined;
+    await this.#writing.use(scope, async () => {
+      scope.throwIfCancelled();
+      const rest = fd === undefined ? line : await this.#sendFirstByte(line, fd, scope);
+      reply = new Promise((resolve) => this.#pending.set(id, resolve));
+      this.#socket.write(rest);
+      this.#expectsEnd ||= name === 'quit';
+    });
+    return scope.race(reply as Promise<Reply>).catch((error) => {
+      // QEMU may be gone before its answer is out.
+      if (name === 'quit' && error?.code === 'ERR_CONNECTION_LOST') return { return: {} };
+      throw error;
+    });
+  }
+
+  hold(): () => void {
+    if (this.#holds++ === 0) this.#socket.ref();
+    return () => {
+      if (--this.#holds === 0) this.#socket.unref();
+    };
+  }
+
+  observe<T>(work: () => Promise<T>): Promise<T> {
+    return observed(new Handlers(), work);
+  }
+
+  async close(): Promise<void> {
+    this.#end(closedError('monitor'), true);
+    await this.#closed;
+  }
+
+  /** Node's sockets cannot carry a descriptor, so the addon sends it, with the line's first byte. */
+  async #sendFirstByte(line: string, fd: number, scope: Scope): Promise<string> {
+    for (; ; await scope.sleep(FULL_PAUSE_MS)) {
+      scope.throwIfCancelled();
+      if (this.#socket.writableLength > 0) continue;
+      const errno = addon().sendDescriptor(
+        Reflect.get(this.#socket, '_handle')?.fd ?? -1,
+        line.charCodeAt(0),
+        fd,
+      );
+      if (errno === 0) return line.slice(1);
+      if (errno !== EAGAIN)
+        throw toError({ kind: 'system', syscall: 'sendmsg', errno } satisfies Failure, 'sendmsg');
+    }
+  }
+
+  #receive(message: Record<string, unknown>): void {
+    if (this.#greet) {
+      if (!('QMP' in message)) throw protocolError('no greeting');
+      this.#greet();
+      this.#greet = undefined;
+    } else if (typeof message.event === 'string') {
+      const { event, data, timestamp } = message as Partial<AnyEvent> & { event: string };
+      this.#expectsEnd ||= event === 'SHUTDOWN';
+      this.#receiver.event({
+        event,
+        data: data ?? {},
+        timestamp: timestamp ?? { seconds: -1, microseconds: -1 },
+      });
+    } else if ('return' in message || 'error' in message) {
+      // QEMU answers in order, and without an id if it could not parse the command.
+      const [id] = 'id' in message || 'return' in message ? [message.id] : this.#pending.keys();
+      (this.#pending.get(id) ?? ignore)(message);
+      this.#pending.delete(id);
+    }
+  }
+
+  #end(reason: Error, wasOrderly: boolean): void {
+    if (this.#life.cancelled) return;
+    this.#life.cancel(reason);
+    this.#pending.clear();
+    this.#socket.destroy();
+    this.#receiver.ended(reason, wasOrderly);
+  }
+}
