@@ -19,6 +19,7 @@ export type { EventIterator } from './events/queue.js';
 export type { EventOptions } from './events/subscribe.js';
 export type * from './import/types.js';
 export type { QemuSchema } from './qmp/generated/schema.js';
+export type { QmpJobCommand } from './qmp/job-driver.js';
 export { connectQmp } from './qmp/open.js';
 export type { Qmp } from './qmp/qmp.js';
 export type { QmpTimestamp } from './qmp/transport.js';

@@ -1,8 +1,10 @@
+import type { BlockJob } from '../block-job/job.js';
 import { QmpError, unshared, VirtstreamError } from '../errors.js';
 import { type EventIterator, EventQueue } from '../events/queue.js';
 import { Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
 import type { QemuSchema } from './generated/schema.js';
+import { type Monitor, type QmpJobCommand, startJob } from './job-driver.js';
 import { formatJson } from './json.js';
 import type { AnyEvent, Receiver, Transport } from './transport.js';
 import type {
@@ -190,6 +192,20 @@ export class Qmp<Schema extends QmpSchema = QemuSchema> implements AsyncDisposab
         });
       });
     });
+  }
+
+  /** Starts one of QEMU's own block jobs, and follows it. `signal` aborts the job. */
+  blockJob<Name extends QmpJobCommand & keyof Schema['commands']>(
+    command: Name,
+    args: Schema['commands'][Name]['arguments'],
+    options?: { signal?: AbortSignal },
+  ): Promise<BlockJob> {
+    const monitor: Monitor = {
+      transport: this.#transport,
+      listen: (listener, scope) => this.#listeners.add(listener, scope),
+      execute: (name, parameters) => this.executeUntyped(name, parameters),
+    };
+    return startJob(monitor, command, args, options);
   }
 
   /** Lets go of the monitor. QEMU runs on, and calls under way reject with `ERR_CLOSED`. */

@@ -1,0 +1,190 @@
+import type { Counters, JobDriver, JobObserver, Outcome } from '../block-job/driver.js';
+import { BlockJob } from '../block-job/job.js';
+import type { BlockJobKind } from '../block-job/types.js';
+import { Scope } from '../util/scope.js';
+import * as check from '../util/validate.js';
+import type { AnyEvent, Receiver, Transport } from './transport.js';
+
+/** The commands whose jobs `Qmp.blockJob()` follows. */
+export type QmpJobCommand = 'block-stream' | 'block-commit' | 'blockdev-mirror' | 'drive-mirror';
+
+/** @internal What a driver needs of its `Qmp`. */
+export interface Monitor {
+  transport: Transport;
+  listen(listener: Receiver, scope: Scope): void;
+  execute(name: string, args?: object): Promise<unknown>;
+}
+
+interface JobData {
+  device?: string;
+  id?: string;
+  status?: string;
+  error?: string;
+  offset?: number;
+  len?: number;
+  speed?: number;
+}
+
+const commands = check.oneOf<QmpJobCommand>(
+  'block-stream',
+  'block-commit',
+  'blockdev-mirror',
+  'drive-mirror',
+);
+let lastId = 0;
+
+function countersOf({ offset, len, speed }: JobData): Counters {
+  return { current: Number(offset), end: Number(len), maxBytesPerSecond: Number(speed) || Infinity };
+}
+
+/** Follows one job by QEMU's own events. It listens from before the job's start. */
+class QmpJobDriver implements JobDriver {
+  readonly #monitor: Monitor;
+  readonly #id: string;
+  readonly #listening = new Scope();
+  #observer: JobObserver | undefined;
+  #ready = false;
+  #outcome: Outcome | undefined;
+  #shuttingDown = false;
+
+  constructor(
+    monitor: Monitor,
+    id: string,
+    readonly kind: BlockJobKind,
+    readonly disk: string,
+  ) {
+    this.#monitor = monitor;
+    this.#id = id;
+    const ended = (cause: Error, wasOrderly: boolean) => {
+      const type = this.#shuttingDown ? 'guest-gone' : wasOrderly ? 'closed' : 'connection-lost';
+      this.#end({ type, cause });
+    };
+    // After lost events, `query` finds out what still can be.
+    monitor.listen({ event: (event) => this.#receive(event), lost: () => {}, ended }, this.#listening);
+  }
+
+  observe(observer: JobObserver): void {
+    this.#observer = observer;
+    if (this.#ready) observer.ready();
+    if (this.#outcome) observer.end(this.#outcome);
+  }
+
+  async query(scope: Scope): Promise<Counters | undefined> {
+    const jobs = (await scope.race(this.#monitor.execute('query-block-jobs'))) as (JobData & {
+      ready: boolean;
+    })[];
+    const job = jobs.find(({ device }) => device === this.#id);
+    if (job?.ready) this.#observer?.ready();
+    if (job) return countersOf(job);
+    // On a socket the job's last event has come before this answer. Through libvirt it may be on its way.
+    setTimeout(() => this.#end({ type: 'unknown' }), 1000).unref();
+    return undefined;
+  }
+
+  setSpeed(bytesPerSecond: number, scope: Scope): Promise<unknown> {
+    const speed = bytesPerSecond === Infinity ? 0 : bytesPerSecond;
+    return scope.race(this.#monitor.execute('block-job-set-speed', { device: this.#id, speed }));
+  }
+
+  pivot(scope: Scope): Promise<unknown> {
+    return scope.race(this.#monitor.execute('job-complete', { id: this.#id }));
+  }
+
+  /** Not block-job-cancel, after which a ready mirror reports that it has completed. */
+  cancel(): Promise<unknown> {
+    return this.#monitor.execute('job-cancel', { id: this.#id });
+  }
+
+  release(): void {
+    this.#listening.end();
+  }
+
+  hold(): () => void {
+    return this.#monitor.transport.hold();
+  }
+
+  run<T>(work: () => Promise<T>): Promise<T> {
+    return this.#monitor.transport.observe(work);
+  }
+
+  #receive({ event, data }: AnyEvent): void {
+    const job = data as JobData;
+    if (event === 'SHUTDOWN' || event === 'RESUME') this.#shuttingDown = event === 'SHUTDOWN';
+    if (event === 'JOB_STATUS_CHANGE' && job.id === this.#id && job.status === 'created' && !this.#observer) {
+      [this.#ready, this.#outcome] = [false, undefined]; // those were of an earlier job with this id
+    }
+    if (job.device !== this.#id) return;
+    if (event === 'BLOCK_JOB_READY') {
+      this.#ready = true;
+      this.#observer?.ready();
+    } else if (event === 'BLOCK_JOB_COMPLETED') {
+      this.#end({
+        type: job.error === undefined ? 'completed' : 'failed',
+        reason: job.error,
+        counters: countersOf(job),
+      });
+    } else if (event === 'BLOCK_JOB_CANCELLED') {
+      this.#end({ type: this.#shuttingDown ? 'guest-gone' : 'cancelled', counters: countersOf(job) });
+    }
+  }
+
+  #end(outcome: Outcome): void {
+    this.#outcome ??= outcome;
+    this.#observer?.end(this.#outcome);
+  }
+}
+
+/** A commit is of the active layer if its top is the device's own image. */
+async function kindOf(
+  monitor: Monitor,
+  command: QmpJobCommand,
+  args: Record<string, unknown>,
+): Promise<BlockJobKind> {
+  if (command !== 'block-commit') return command === 'block-stream' ? 'pull' : 'copy';
+  const top = args['top-node'] ?? args.top;
+  if (top === undefined || top === args.device) return 'active-commit';
+  type Block = { device: string; inserted?: { file: string; 'node-name': string } };
+  const active = ((await monitor.execute('query-block')) as Block[]).find(
+    ({ device, inserted }) => device === args.device || inserted?.['node-name'] === args.device,
+  )?.inserted;
+  return top === active?.file || top === active?.['node-name'] ? 'active-commit' : 'commit';
+}
+
+/** @internal `Qmp.blockJob()`. */
+export function startJob(
+  monitor: Monitor,
+  name: unknown,
+  given: unknown,
+  options: unknown,
+): Promise<BlockJob> {
+  return monitor.transport.observe(async () => {
+    const command = commands(name, 'command');
+    const { signal } = check.options(options, { signal: check.abortSignal });
+    const checks = { device: check.text, 'job-id': check.text, 'auto-finalize': check.flag };
+    const {
+      device,
+      'job-id': id = `virtstream-${process.pid}-${++lastId}`,
+      ...rest
+    } = check.options(given, checks, 'arguments');
+    if (rest['auto-finalize'] === false)
+      throw check.wrongValue('auto-finalize', 'must not be false: the job would never end');
+    const args: Record<string, unknown> = { ...(given as object), 'job-id': id };
+    const start = async () => {
+      const driver = new QmpJobDriver(
+        monitor,
+        id,
+        await kindOf(monitor, command, args),
+        check.text(device, 'device'),
+      );
+      try {
+        await monitor.execute(command, args);
+      } catch (error) {
+        driver.release();
+        throw error;
+      }
+      return new BlockJob(driver, { owned: true, signal, maxBytesPerSecond: Number(args.speed) || Infinity });
+    };
+    // A job that starts after its signal has fired is aborted by its handle.
+    return new Scope().follow(signal).run((scope) => scope.race(start()));
+  });
+}
