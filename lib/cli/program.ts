@@ -44,7 +44,19 @@ export function buildProgram(verbs: readonly Verb[], signal: AbortSignal): Comma
       }
     });
   }
+  addQmpTypes(program, signal);
   return program;
+}
+
+/** The one verb that is no transfer, and so has no connection, progress or result. */
+function addQmpTypes(program: Command, signal: AbortSignal): void {
+  program
+    .command('qmp-types')
+    .description("print TypeScript types for a QEMU's monitor")
+    .usage('[--qemu BINARY | --socket PATH]')
+    .addOption(new Option('--qemu <binary>', 'the QEMU to start and ask').default('qemu-system-x86_64'))
+    .addOption(new Option('--socket <path>', 'the QMP socket of a running QEMU').conflicts('qemu'))
+    .action(async (flags) => (await import('./verbs/qmp-types.js')).run(flags, signal));
 }
 
 function toOption({ syntax, help, parse, choices }: Flag): Option {

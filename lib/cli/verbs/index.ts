@@ -10,7 +10,7 @@ const virshOperands = {
   required: ['vol', 'file'],
 } as const;
 
-/** Every subcommand. A new one is an entry here and a module beside this one. */
+/** Every subcommand that transfers. A new one is an entry here and a module beside this one. */
 export const verbs: readonly Verb[] = [
   {
     name: 'upload',
