@@ -11,6 +11,16 @@ import type { Command, Receiver, Reply, Transport } from './transport.js';
 
 const SHUT_OFF = 5;
 
+/** libvirtd 9.0 crashes on the DUMP_COMPLETED event of a dump that it did not start itself. */
+function refuseDump(name: string, args: string): void {
+  const line = name === 'human-monitor-command' ? String(JSON.parse(args)['command-line']) : name;
+  if (/^\s*dump-guest-memory\b/.test(line))
+    throw new VirtstreamError(
+      'ERR_UNSUPPORTED',
+      "dump-guest-memory can crash libvirt's daemon; use `virsh dump --memory-only`",
+    );
+}
+
 /** libvirt's monitor passthrough, for one run of one domain. */
 export class LibvirtTransport implements Transport {
   readonly hold = holdProcess;
@@ -59,13 +69,21 @@ export class LibvirtTransport implements Transport {
       if (subject.uuid === domain.uuid && nameLifecycle(...(args as [number, number])).event === 'stopped')
         run.cancel(stopped);
     };
+    const checkRunning = async (scope: Scope) => {
+      if ((await host.call('virDomainGetState', { domain }, scope)).state === SHUT_OFF) throw stopped;
+    };
+    // The guest's end may have been among the events that were dropped.
+    const lost = () =>
+      void checkRunning(run).catch((error) =>
+        run.cancel(error?.code === 'VIR_ERR_NO_DOMAIN' ? stopped : error),
+      );
     try {
       const { events } = host.main;
       await call.race(
         events.listen({ kind: 'monitor', domain }, { event: onMonitor, lost: receiver.lost }, run),
       );
-      await call.race(events.listen({ kind: 'domain', id }, { event: onLifecycle, lost: () => {} }, run));
-      if ((await host.call('virDomainGetState', { domain }, call)).state === SHUT_OFF) throw stopped;
+      await call.race(events.listen({ kind: 'domain', id }, { event: onLifecycle, lost }, run));
+      await checkRunning(call);
       return transport;
     } catch (error) {
       run.cancel(error);
@@ -76,6 +94,7 @@ export class LibvirtTransport implements Transport {
   send({ name, args, fd }: Command, scope: Scope): Promise<Reply> {
     return this.#turn.use(scope.follow(this.#open), async () => {
       this.#run.throwIfCancelled();
+      refuseDump(name, args);
       const command = `{"execute":${JSON.stringify(name)},"arguments":${args}}`; // libvirt adds the id
       try {
         const reply = await this.#host.longCall(

@@ -1,7 +1,7 @@
 import type { BlockJob } from '../block-job/job.js';
 import { QmpError, unshared, VirtstreamError } from '../errors.js';
 import { type EventIterator, EventQueue } from '../events/queue.js';
-import { Scope } from '../util/scope.js';
+import { ignore, Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
 import type { QemuSchema } from './generated/schema.js';
 import { type Monitor, type QmpJobCommand, startJob } from './job-driver.js';
@@ -171,7 +171,7 @@ export class Qmp<Schema extends QmpSchema = QemuSchema> implements AsyncDisposab
     predicate?: (event: QmpEvent<Name, Schema>) => boolean,
     options?: QmpCallOptions,
   ): Promise<QmpEvent<Name, Schema>> {
-    return this.#transport.observe(async () => {
+    const waiting = this.#transport.observe<QmpEvent<Name, Schema>>(async () => {
       check.text(name, 'name');
       if (predicate !== undefined) check.callback(predicate, 'predicate');
       return callScope(options, `the event ${name}`).run((scope) => {
@@ -192,6 +192,9 @@ export class Qmp<Schema extends QmpSchema = QemuSchema> implements AsyncDisposab
         });
       });
     });
+    // It may fail while the caller still awaits the command, or after that has thrown.
+    waiting.catch(ignore);
+    return waiting;
   }
 
   /** Starts one of QEMU's own block jobs, and follows it. `signal` aborts the job. */

@@ -22,9 +22,11 @@ export class SocketTransport implements Transport {
   readonly #pending = new Map<unknown, (reply: Reply) => void>();
   readonly #closed: Promise<unknown>;
   #greet: (() => void) | undefined;
-  #lastId = 0;
+  /** QEMU may hand a late answer to the next client, so no two clients count from the same number. */
+  #lastId = Math.floor(Math.random() * 2 ** 48);
   #holds = 0;
-  #expectsEnd = false;
+  #quitId: number | undefined;
+  #isShutDown = false;
 
   constructor(socket: Socket, isUnix: boolean, maxMessageBytes: number, receiver: Receiver) {
     this.#socket = socket.unref();
@@ -47,7 +49,7 @@ export class SocketTransport implements Transport {
         `lost the connection to QEMU: ${why}`,
         cause && { cause },
       );
-      this.#end(this.#greet && cause ? cause : lost, this.#expectsEnd);
+      this.#end(this.#greet && cause ? cause : lost, this.#isShutDown || this.#quitId !== undefined);
     });
   }
 
@@ -72,7 +74,7 @@ export class SocketTransport implements Transport {
       const rest = fd === undefined ? line : await this.#sendFirstByte(line, fd, scope);
       reply = new Promise((resolve) => this.#pending.set(id, resolve));
       this.#socket.write(rest);
-      this.#expectsEnd ||= name === 'quit';
+      if (name === 'quit') this.#quitId = id;
     });
     return scope.race(reply as Promise<Reply>).catch((error) => {
       // QEMU may be gone before its answer is out.
@@ -115,12 +117,15 @@ export class SocketTransport implements Transport {
 
   #receive(message: Record<string, unknown>): void {
     if (this.#greet) {
+      // What was meant for the client before may come first.
+      if ('event' in message || 'return' in message || 'error' in message) return;
       if (!('QMP' in message)) throw protocolError('no greeting');
       this.#greet();
       this.#greet = undefined;
     } else if (typeof message.event === 'string') {
       const { event, data, timestamp } = message as Partial<AnyEvent> & { event: string };
-      this.#expectsEnd ||= event === 'SHUTDOWN';
+      // With -no-shutdown, QEMU outlives the event and may run the guest again.
+      if (event === 'SHUTDOWN' || event === 'RESUME') this.#isShutDown = event === 'SHUTDOWN';
       this.#receiver.event({
         event,
         data: data ?? {},
@@ -131,6 +136,7 @@ export class SocketTransport implements Transport {
       const [id] = 'id' in message || 'return' in message ? [message.id] : this.#pending.keys();
       (this.#pending.get(id) ?? ignore)(message);
       this.#pending.delete(id);
+      if (id === this.#quitId && 'error' in message) this.#quitId = undefined;
     }
   }
 
