@@ -33,8 +33,9 @@ export type {
   QmpOverflow,
   QmpSchema,
 } from './qmp/types.js';
-export type { Pool, PoolInfo } from './storage/pool.js';
+export type { ImportResult, Pool, PoolInfo } from './storage/pool.js';
 export type { Volume, VolumeInfo } from './storage/volume.js';
-export type { VolumeSpec } from './storage/volume-xml.js';
+export type { RetryTrace, TransferTrace } from './transfer/diagnostics.js';
 export type { VolumeStream } from './transfer/stream.js';
 export type * from './transfer/types.js';
+export type { VolumeSpec } from './util/volume-xml.js';

@@ -1,7 +1,7 @@
+import type { Source } from '../connection/event-hub.js';
 import { observed } from '../connection/handlers.js';
 import type { Host } from '../connection/host.js';
 import { hasCode, LibvirtError } from '../errors.js';
-import type { Source } from '../events/hub.js';
 import { virDomainBlockJobType, virDomainEventType } from '../generated/constants.js';
 import type { DomainRef } from '../native/calls.js';
 import { holdProcess } from '../native/link.js';

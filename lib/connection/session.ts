@@ -1,10 +1,10 @@
 import { closedError, connectionLost, hasCode } from '../errors.js';
-import { EventHub } from '../events/hub.js';
 import { virConnectCloseReason } from '../generated/constants.js';
 import type { Args, CallName, Peer, Result } from '../native/calls.js';
 import type { Link } from '../native/link.js';
 import { Scope } from '../util/scope.js';
 import { type Destination, dialLibrary } from './dial.js';
+import { EventHub } from './event-hub.js';
 import { LinkPool } from './link-pool.js';
 import { directRoute } from './route.js';
 

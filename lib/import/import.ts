@@ -1,20 +1,23 @@
 import type { Host } from '../connection/host.js';
 import { hasCode, TransferError, unshared } from '../errors.js';
-import type { PoolRef } from '../native/calls.js';
-import { Volume } from '../storage/volume.js';
-import { readVolumeXml, volumeName } from '../storage/volume-xml.js';
+import type { PoolRef, VolumeRef } from '../native/calls.js';
 import { abandon, guard } from '../transfer/chunks.js';
+import { type TransferTrace, traced, traceOf } from '../transfer/diagnostics.js';
 import { type Job, type Place, promptly } from '../transfer/job.js';
 import { Transfer } from '../transfer/transfer.js';
+import type { TransferResult } from '../transfer/types.js';
 import { send } from '../transfer/upload.js';
 import { now } from '../util/clock.js';
 import type { Scope } from '../util/scope.js';
+import { readVolumeXml, volumeName } from '../util/volume-xml.js';
 import { admit } from './formats.js';
 import { Intake, type Opened } from './intake.js';
 import { NewVolume } from './new-volume.js';
 import { importOptions } from './options.js';
 import { readHead, replaced, type Written } from './ownership.js';
-import type { ImageFormat, ImportResult } from './types.js';
+import type { ImageFormat } from './types.js';
+
+type Imported = TransferResult & { volume: VolumeRef; format: ImageFormat };
 
 const BUSY_PAUSE_MS = 50;
 
@@ -63,10 +66,11 @@ async function run(
   source: unknown,
   options: unknown,
   scope: Scope,
-): Promise<ImportResult> {
+  trace: TransferTrace,
+): Promise<Imported> {
   const { rules, settings } = importOptions(options);
   const { stallTimeout } = settings;
-  await new Transfer(scope, settings).queue(host);
+  await new Transfer(scope, settings, trace).queue(host);
   const intake = new Intake(scope, settings, rules);
   const target = new NewVolume(host, pool, name, settings);
   let written = async (): Promise<Written> => ({ most: 0, head: Buffer.alloc(0), isWhole: false });
@@ -78,7 +82,7 @@ async function run(
       host,
       volume: await promptly(scope, stallTimeout, (s) => target.create(length, s)),
     };
-    const transfer = new Transfer(scope, { ...settings, length, sha256 });
+    const transfer = new Transfer(scope, { ...settings, length, sha256 }, trace);
     let isWhole = false;
     written = async () => ({
       most: Math.max(length ?? 0, opened.taken?.() ?? 0),
@@ -92,7 +96,7 @@ async function run(
       await checkResult(job, opened, head, target.isFile ? (opened.taken?.() ?? length) : undefined);
       await announce(job, pool, format, stallTimeout);
     });
-    return { volume: new Volume(host, pool, place.volume), format, ...transfer.meter.finish() };
+    return { volume: place.volume, format, ...transfer.meter.finish() };
   };
 
   try {
@@ -120,12 +124,13 @@ export async function importImage(
   name: unknown,
   source: unknown,
   options: unknown,
-): Promise<ImportResult> {
+): Promise<Imported> {
   guard(source);
+  const trace = traceOf('import', host, pool.name, typeof name === 'string' ? name : '');
+  const work = (scope: Scope) =>
+    host.awaitAtClose(run(host, pool, volumeName(name, 'name'), source, options, scope, trace));
   try {
-    return await host.run(options, (scope) =>
-      host.awaitAtClose(run(host, pool, volumeName(name, 'name'), source, options, scope)),
-    );
+    return await traced(trace, () => host.run(options, work));
   } catch (error) {
     abandon(source);
     throw error;

@@ -3,10 +3,10 @@ import type { Host } from '../connection/host.js';
 import type { Session } from '../connection/session.js';
 import { closedError, hasCode, LibvirtError, TransferError } from '../errors.js';
 import type { PoolRef, VolumeRef } from '../native/calls.js';
-import { volumeXml } from '../storage/volume-xml.js';
 import { Job } from '../transfer/job.js';
 import type { Settings } from '../transfer/settings.js';
 import { ignore, Scope } from '../util/scope.js';
+import { volumeXml } from '../util/volume-xml.js';
 import { birthOf, mayHold, replaced, type Written } from './ownership.js';
 
 /** The pools whose volumes are files, which grow as they are written. */

@@ -1,5 +1,4 @@
-import type { Volume } from '../storage/volume.js';
-import type { TransferResult, UploadOptions, UploadSource } from '../transfer/types.js';
+import type { UploadOptions, UploadSource } from '../transfer/types.js';
 
 /** The formats that `import()` tells apart, by libvirt's names. */
 export type ImageFormat =
@@ -18,10 +17,4 @@ export interface ImportOptions extends Omit<UploadOptions, 'offset' | 'truncate'
   allowBacking?: boolean;
   /** False stores a gzip, xz or zstd source as it is. */
   unpack?: boolean;
-}
-
-/** What an import made. The counts are of unpacked bytes. */
-export interface ImportResult extends TransferResult {
-  volume: Volume;
-  format: ImageFormat;
 }

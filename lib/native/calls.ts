@@ -99,7 +99,6 @@ export interface Calls {
   virDomainSuspend: [OnDomain, unknown];
   virDomainResume: [OnDomain, unknown];
   virDomainUndefineFlags: [Flagged, unknown];
-  virDomainIsPersistent: [OnDomain, number];
   virDomainAttachDeviceFlags: [Flagged & { xml: string }, unknown];
   virDomainDetachDeviceFlags: [Flagged & { xml: string }, unknown];
   virDomainGetXMLDesc: [Flagged, string];

@@ -3,13 +3,14 @@ import type { CallOptions, Host } from '../connection/host.js';
 import { hasCode } from '../errors.js';
 import { virStoragePoolState } from '../generated/constants.js';
 import { importImage } from '../import/import.js';
-import type { ImportOptions, ImportResult, ImportSource } from '../import/types.js';
+import type { ImageFormat, ImportOptions, ImportSource } from '../import/types.js';
 import type { PoolRef } from '../native/calls.js';
+import type { TransferResult } from '../transfer/types.js';
 import { type NameIn, nameOf } from '../util/names.js';
 import type { Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
+import { checkSpec, readVolumeXml, type VolumeSpec, volumeXml } from '../util/volume-xml.js';
 import { Volume } from './volume.js';
-import { checkSpec, readVolumeXml, type VolumeSpec, volumeXml } from './volume-xml.js';
 
 /** A pool's state and its space, in bytes. */
 export interface PoolInfo {
@@ -17,6 +18,12 @@ export interface PoolInfo {
   capacity: number;
   allocation: number;
   available: number;
+}
+
+/** What an import made. The counts are of unpacked bytes. */
+export interface ImportResult extends TransferResult {
+  volume: Volume;
+  format: ImageFormat;
 }
 
 /** A storage pool. It holds no resource, and works as long as its connection does. */
@@ -82,8 +89,9 @@ export class Pool {
   }
 
   /** Makes a new volume of an image, which may be packed or lie at a URL. If that fails, the volume is removed. */
-  import(name: string, source: ImportSource, options?: ImportOptions): Promise<ImportResult> {
-    return importImage(this.#host, this.#args.pool, name, source, options);
+  async import(name: string, source: ImportSource, options?: ImportOptions): Promise<ImportResult> {
+    const imported = await importImage(this.#host, this.#args.pool, name, source, options);
+    return { ...imported, volume: this.#volume(imported.volume) };
   }
 
   async #describe(given: VolumeSpec, scope: Scope): Promise<string> {

@@ -25,7 +25,7 @@ import { RESIZE_SHRINK } from '../transfer/volume-size.js';
 import { type NameIn, nameOf } from '../util/names.js';
 import type { Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
-import { readVolumeXml, volumeName, volumeXml } from './volume-xml.js';
+import { readVolumeXml, volumeName, volumeXml } from '../util/volume-xml.js';
 
 /** A volume's kind and sizes, in bytes. */
 export interface VolumeInfo {

@@ -56,7 +56,7 @@ function volumeSource(transfer: Transfer, source: Place, range: ReadRange): Seek
 
 /** `Volume.copyTo()`: an upload whose source is a download, pumped from one link into the other. */
 export function copy(source: Place, getTarget: () => Place, options: unknown): Promise<TransferResult> {
-  return runTransfer(source.host, options, async (transfer) => {
+  return runTransfer('copy', source, options, async (transfer) => {
     const target = getTarget();
     const { settings } = transfer;
     const { targetOffset = settings.offset } = check.options(options, { targetOffset: check.size });

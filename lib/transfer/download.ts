@@ -126,7 +126,7 @@ async function intoOutlet(transfer: Transfer, place: Place, outlet: Outlet): Pro
 
 /** `Volume.download()`. */
 export function download(place: Place, given: unknown, options: unknown): Promise<TransferResult> {
-  return runTransfer(place.host, options, async (transfer) => {
+  return runTransfer('download', place, options, async (transfer) => {
     // A stream is watched from the start, for it may fail in the queue. A file is not touched before its turn.
     const isStream = isNodeWritable(given) || isWebWritable(given);
     let target = isStream ? await openTarget(given, transfer) : undefined;

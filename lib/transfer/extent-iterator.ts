@@ -20,7 +20,7 @@ class Feed {
 
   start(): void {
     if (this.#running || this.#wanted.cancelled) return;
-    this.#running = runTransfer(this.place.host, this.options, (transfer) => {
+    this.#running = runTransfer('read', this.place, this.options, (transfer) => {
       transfer.scope.follow(this.#wanted);
       return readExtents(transfer, this.place, { ...transfer.settings, counted: true }, (e) =>
         this.extents.put(e),

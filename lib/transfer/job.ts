@@ -6,8 +6,8 @@ import type { Session } from '../connection/session.js';
 import { hasCode, LibvirtError, TransferError } from '../errors.js';
 import type { Args, CallName, Result, StreamRequest, VolumeRef } from '../native/calls.js';
 import type { Link } from '../native/link.js';
-import { readVolumeXml } from '../storage/volume-xml.js';
 import { Scope } from '../util/scope.js';
+import { readVolumeXml } from '../util/volume-xml.js';
 import type { Settings } from './settings.js';
 
 /** A volume, and the connection that it belongs to. */

@@ -2,6 +2,7 @@ import type { Host } from '../connection/host.js';
 import { closedError, hasCode } from '../errors.js';
 import { holdProcess } from '../native/link.js';
 import { Scope } from '../util/scope.js';
+import { publishRetry, type TransferTrace, traced, traceOf } from './diagnostics.js';
 import { Job, type Place, promptly } from './job.js';
 import { Meter } from './meter.js';
 import { type Settings, settingsOf } from './settings.js';
@@ -21,6 +22,7 @@ export class Transfer {
   constructor(
     readonly scope: Scope,
     readonly settings: Settings,
+    readonly trace: TransferTrace,
   ) {}
 
   /** Its clock starts at the first use, after any wait in the queue. */
@@ -48,6 +50,7 @@ export class Transfer {
         this.scope.throwIfCancelled();
         const transient = hasCode(error, 'ERR_CONNECTION_LOST', 'ERR_STALLED');
         if (!transient || this.#retried >= this.settings.retries || !canRetry()) throw error;
+        publishRetry({ transfer: this.trace, retry: this.#retried + 1, error });
       }
       await this.scope.sleep(Math.min(FIRST_PAUSE_MS * 2 ** this.#retried, LONGEST_PAUSE_MS));
     }
@@ -81,13 +84,17 @@ export class Transfer {
 
 /** Runs a public transfer call. */
 export function runTransfer(
-  host: Host,
+  operation: TransferTrace['operation'],
+  { host, volume }: Place,
   options: unknown,
   work: (transfer: Transfer) => Promise<void>,
 ): Promise<TransferResult> {
-  return host.run(options, async (scope) => {
-    const transfer = new Transfer(scope, settingsOf(options));
-    await work(transfer);
-    return transfer.meter.finish();
-  });
+  const trace = traceOf(operation, host, volume.pool, volume.name);
+  return traced(trace, () =>
+    host.run(options, async (scope) => {
+      const transfer = new Transfer(scope, settingsOf(options), trace);
+      await work(transfer);
+      return transfer.meter.finish();
+    }),
+  );
 }

@@ -160,7 +160,7 @@ export async function upload(
 ): Promise<TransferResult> {
   guard(source);
   try {
-    return await runTransfer(place.host, options, async (transfer) => {
+    return await runTransfer('upload', place, options, async (transfer) => {
       if (queued) await transfer.queue(place.host);
       const origin = await openOrigin(source, transfer.settings, transfer.scope);
       try {

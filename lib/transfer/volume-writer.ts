@@ -14,7 +14,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** A hole costs the daemon about as much as this much data. */
-export const MIN_UPLOAD_ZEROS = 32 * KiB;
+const MIN_UPLOAD_ZEROS = 32 * KiB;
 
 /** What outlives an upload's attempts. */
 export interface UploadState {

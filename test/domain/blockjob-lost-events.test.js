@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { EventHub } from '../../lib/events/hub.ts';
+import { EventHub } from '../../lib/connection/event-hub.ts';
 import { CRAWL, filesInXml, guestWithChain, hasJob } from '../support/block-jobs.js';
 import { until, useSandbox } from '../support/fixture.js';
 

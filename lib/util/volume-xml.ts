@@ -1,5 +1,5 @@
-import * as check from '../util/validate.js';
-import { find, parse, xml } from '../util/xml.js';
+import * as check from './validate.js';
+import { find, parse, xml } from './xml.js';
 
 /** A volume to create. */
 export interface VolumeSpec {

@@ -1,0 +1,23 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, join, relative } from 'node:path';
+import { expect, test } from 'vitest';
+
+/** From the top down, as in docs/architecture.md. Each may use only those after it. */
+const LIB =
+  'cli testing index.ts connection.ts domain storage qmp import block-job events transfer connection native util errors.ts generated';
+const NATIVE = 'test binding transfer stream virt loop';
+
+test.each([
+  ['lib', LIB, /(?:from |import\()'(\.[^']+)\.js'/g, (file, name) => join(dirname(file), `${name}.ts`)],
+  ['native', NATIVE, /#include "(\w+\/[^"]+)"/g, (_file, name) => join('native', name)],
+])('dependencies in %s point one way', (root, layers, pattern, resolve) => {
+  const rank = (path) => layers.split(' ').indexOf(relative(root, path).split('/')[0]);
+  const files = readdirSync(root, { recursive: true })
+    .filter((name) => /\.(ts|cc|h)$/.test(name))
+    .map((name) => join(root, name));
+  const edges = files.flatMap((file) =>
+    [...readFileSync(file, 'utf8').matchAll(pattern)].map(([, name]) => [file, resolve(file, name)]),
+  );
+  expect(edges.length).toBeGreaterThan(20);
+  expect(edges.filter(([from, to]) => rank(from) < 0 || rank(to) < rank(from))).toEqual([]);
+});
