@@ -10,6 +10,7 @@ if (process.platform !== 'linux') fail('virtstream runs on Linux only.');
 
 ensureSystemPackages(purpose);
 ensureNodeModules();
+if (purpose === 'test') ensureNodeModules('examples/fleet');
 if (purpose !== 'lint') {
   buildAddon();
   buildLibrary();

@@ -43,6 +43,7 @@ const test = {
   'xz-utils': command('xz'),
   zstd: command('zstd'),
   openssl: command('openssl'),
+  'redis-server': command('redis-server'),
 };
 const bench = {
   ...demo,
