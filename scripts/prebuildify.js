@@ -1,7 +1,19 @@
 // Writes this machine's build of the addon to prebuilds/.
+import { join } from 'node:path';
 import { jobs, preferLocalHeaders } from './lib/build.js';
-import { run, tool } from './lib/shell.js';
+import { ensureNodeModules } from './lib/node-modules.js';
+import { announce, filesIn, root, run, tool } from './lib/shell.js';
+import { isAboveFloor, neededVersions } from './lib/symbol-floor.js';
+import { ensureSystemPackages } from './lib/system-packages.js';
 
+ensureSystemPackages('build');
+ensureNodeModules();
 preferLocalHeaders();
 process.env.JOBS = String(jobs);
+announce('Building the prebuild');
 run([tool('prebuildify'), '--napi', '--strip', '--tag-libc', '--target', `node@${process.versions.node}`]);
+
+for (const path of filesIn('prebuilds', /\.node$/)) {
+  const tooNew = neededVersions(join(root, path)).filter(isAboveFloor);
+  if (tooNew.length > 0) announce(`Not fit to publish: ${path} needs ${tooNew.join(', ')}`);
+}
