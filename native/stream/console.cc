@@ -25,6 +25,7 @@ struct Console::Reader {
 
   ~Reader() {
     if (listening) virStreamEventRemoveCallback(stream.get());
+    virStreamAbort(stream.get());  // or libvirt would never free it; the socket is cut, so this cannot wait
   }
 
   void wake() {

@@ -10,6 +10,14 @@ constexpr size_t kMaxReceive = 1 << 20;
 
 }  // namespace
 
+// libvirt never frees a stream, or the packets queued on it, unless it was finished or aborted. With the
+// socket cut first, the abort fails at once instead of waiting for the daemon.
+LibraryStream::~LibraryStream() {
+  if (!stream_) return;
+  connection_.breaker().trip(true);
+  virStreamAbort(stream_.get());
+}
+
 void LibraryStream::open(const Value& request) {
   Breaker::Waiting waiting(connection_.breaker());
   virStorageVolPtr volume = connection_.volume(request);

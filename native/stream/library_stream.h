@@ -11,6 +11,7 @@ namespace virtstream::stream {
 class LibraryStream final : public Stream {
  public:
   explicit LibraryStream(virt::Connection& connection) : connection_(connection) {}
+  ~LibraryStream() override;
 
   void open(const Value& request) override;
   // Opens the download of a domain's screen, and returns its MIME type.
