@@ -53,7 +53,6 @@ CallTable lifeCalls() {
       {"virDomainSuspend", plain<virDomainSuspend>},
       {"virDomainResume", plain<virDomainResume>},
       {"virDomainUndefineFlags", flagged<virDomainUndefineFlags>},
-      {"virDomainIsPersistent", plain<virDomainIsPersistent>},
       {"virDomainAttachDeviceFlags", withXml<virDomainAttachDeviceFlags>},
       {"virDomainDetachDeviceFlags", withXml<virDomainDetachDeviceFlags>},
       {"virDomainGetXMLDesc",
