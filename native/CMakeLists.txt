@@ -25,19 +25,45 @@ find_path(NODE_HEADERS uv.h REQUIRED PATH_SUFFIXES include/node
           HINTS "${node_prefix}" "$ENV{XDG_CACHE_HOME}/node-gyp/${node_version}"
                 "$ENV{HOME}/.cache/node-gyp/${node_version}")
 
-add_library(virtstream MODULE ${sources})
-set_target_properties(virtstream PROPERTIES PREFIX "" SUFFIX ".node" CXX_VISIBILITY_PRESET hidden)
-target_include_directories(virtstream PRIVATE .)
-target_include_directories(virtstream SYSTEM PRIVATE
-                           "${NODE_HEADERS}" "${root}/node_modules/node-addon-api" ${CMAKE_JS_INC})
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+add_compile_options(-Wall -Wextra)
+include_directories(.)
+include_directories(SYSTEM "${NODE_HEADERS}")
+link_libraries(PkgConfig::libvirt ${CMAKE_DL_LIBS})
+
+if(SANITIZE)
+  # One translation unit for each target: most of the time goes into the standard library's templates.
+  set(CMAKE_UNITY_BUILD ON)
+  set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
+  # linux/tcp.h clashes with netinet/tcp.h.
+  set_source_files_properties("${root}/native/virt/breaker.cc" PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+  add_compile_options(-fsanitize=${SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer -O0 -g1)
+  add_compile_definitions(_GLIBCXX_ASSERTIONS)
+  add_link_options(-fsanitize=${SANITIZE})
+endif()
+
+set(binding_sources ${sources})
+list(FILTER binding_sources INCLUDE REGEX "/native/binding/[^/]+$")
+list(REMOVE_ITEM sources ${binding_sources})
+
+# All that knows nothing of Node-API.
+add_library(core OBJECT ${sources})
+
+add_library(virtstream MODULE ${binding_sources} $<TARGET_OBJECTS:core>)
+# node-gyp-build looks in build/Release below the folder that VIRTSTREAM_PREBUILD names.
+set_target_properties(virtstream PROPERTIES PREFIX "" SUFFIX ".node" LIBRARY_OUTPUT_DIRECTORY build/Release)
+target_include_directories(virtstream SYSTEM PRIVATE "${root}/node_modules/node-addon-api" ${CMAKE_JS_INC})
 target_compile_definitions(virtstream PRIVATE
                            NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
-target_compile_options(virtstream PRIVATE -Wall -Wextra)
-target_link_libraries(virtstream PRIVATE PkgConfig::libvirt ${CMAKE_DL_LIBS})
+if(SANITIZE)
+  # V8 is built without RTTI, so this check takes its shared_ptr to a buffer for a broken object.
+  target_compile_options(virtstream PRIVATE -fno-sanitize=vptr)
+endif()
 # libvirt keeps the event loop's hooks for good, so the addon must never be unloaded.
 target_link_options(virtstream PRIVATE -Wl,-z,nodelete)
 
-if(SANITIZE)
-  target_compile_options(virtstream PRIVATE -fsanitize=${SANITIZE} -fno-omit-frame-pointer -g)
-  target_link_options(virtstream PRIVATE -fsanitize=${SANITIZE})
-endif()
+file(GLOB test_sources CONFIGURE_DEPENDS test/*.cc)
+add_executable(native-tests ${test_sources} $<TARGET_OBJECTS:core>)
+set_target_properties(native-tests PROPERTIES RUNTIME_OUTPUT_DIRECTORY .)
+target_link_libraries(native-tests PRIVATE uv pthread)

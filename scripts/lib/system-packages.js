@@ -58,6 +58,11 @@ const bench = {
   'gnutls-bin': command('certtool'),
   e2fsprogs: () => hasCommand('mkfs.ext4') || existsSync('/sbin/mkfs.ext4'),
 };
+const native = {
+  ...demo,
+  cmake: command('cmake'),
+  'libuv1-dev': check('pkg-config', '--exists', 'libuv'),
+};
 const lint = {
   ...build,
   cmake: command('cmake'),
@@ -66,7 +71,7 @@ const lint = {
 };
 
 /** The system packages that each purpose needs. */
-export const PACKAGES = { build, demo, test, bench, lint };
+export const PACKAGES = { build, demo, test, native, bench, lint };
 
 /** Packages that only newer releases have. Before, their files were part of libvirt-daemon. */
 const SPLIT_OFF = ['libvirt-daemon-driver-storage'];
