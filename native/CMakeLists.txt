@@ -39,6 +39,8 @@ if(SANITIZE)
   # linux/tcp.h clashes with netinet/tcp.h.
   set_source_files_properties("${root}/native/virt/breaker.cc" PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
   add_compile_options(-fsanitize=${SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer -O0 -g1)
+  # V8 is built without RTTI, so this check takes its shared_ptr to a buffer for a broken object.
+  add_compile_options(-fno-sanitize=vptr)
   add_compile_definitions(_GLIBCXX_ASSERTIONS)
   add_link_options(-fsanitize=${SANITIZE})
 endif()
@@ -56,10 +58,6 @@ set_target_properties(virtstream PROPERTIES PREFIX "" SUFFIX ".node" LIBRARY_OUT
 target_include_directories(virtstream SYSTEM PRIVATE "${root}/node_modules/node-addon-api" ${CMAKE_JS_INC})
 target_compile_definitions(virtstream PRIVATE
                            NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
-if(SANITIZE)
-  # V8 is built without RTTI, so this check takes its shared_ptr to a buffer for a broken object.
-  target_compile_options(virtstream PRIVATE -fno-sanitize=vptr)
-endif()
 # libvirt keeps the event loop's hooks for good, so the addon must never be unloaded.
 target_link_options(virtstream PRIVATE -Wl,-z,nodelete)
 
