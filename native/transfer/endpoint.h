@@ -59,13 +59,19 @@ class Scratch {
 
   uint8_t* get() {
     if (!block_) block_ = std::make_unique<Block>();
-    return block_->bytes;
+    auto address = reinterpret_cast<uintptr_t>(block_->bytes);
+    return block_->bytes + (kPage + kPage / 2 - address % kPage) % kPage;
   }
 
  private:
+  // The memory begins in the middle of a page. Large allocations all begin at a page's start, and on AMD's
+  // Zen a memcpy is ten times slower if its target lies a few bytes further into a page than its source,
+  // as libvirt's packets would.
+  static constexpr size_t kPage = 4096;
+
   struct Block {
-    Block() {}              // NOLINT: leaves the bytes uninitialised
-    uint8_t bytes[kBytes];  // NOLINT(modernize-avoid-c-arrays)
+    Block() {}                      // NOLINT: leaves the bytes uninitialised
+    uint8_t bytes[kBytes + kPage];  // NOLINT(modernize-avoid-c-arrays)
   };
   std::unique_ptr<Block> block_;
 };
