@@ -3,6 +3,7 @@ import { virConnectCloseReason } from '../generated/constants.js';
 import type { Args, CallName, Peer, Result } from '../native/calls.js';
 import type { Link } from '../native/link.js';
 import { Scope } from '../util/scope.js';
+import { DaemonHeap } from './daemon-heap.js';
 import { type Destination, dialLibrary } from './dial.js';
 import { EventHub } from './event-hub.js';
 import { LinkPool } from './link-pool.js';
@@ -29,6 +30,7 @@ export class Session {
   readonly closed: Promise<CloseReason>;
   readonly pool: LinkPool;
   readonly events: EventHub;
+  readonly heap: DaemonHeap;
   /** False once the daemon has refused a sparse stream for that pool. */
   readonly sparsePools = new Map<string, boolean>();
   /** How many downloads to files run now. They share the connections that it takes to keep the daemon busy. */
@@ -45,6 +47,7 @@ export class Session {
   ) {
     this.pool = new LinkPool({ ...options, uri: options.uri ?? uri }, directRoute(uri, peer));
     this.events = new EventHub(link);
+    this.heap = new DaemonHeap(peer);
     this.closed = new Promise((resolve) => {
       this.#resolveClosed = resolve;
     });

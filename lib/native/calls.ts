@@ -36,6 +36,8 @@ export interface StreamRequest extends ZeroSearch {
   length: number;
   sparse: boolean;
   eager?: boolean;
+  /** The direct lane first sends this many bytes for the daemon to drop: see `DaemonHeap`. */
+  padding?: number;
 }
 
 type None = Record<string, never>;

@@ -106,8 +106,12 @@ export class Job extends Borrower {
   /** Opens a stream on a link of its own. Where sparse streams are refused it opens a plain one. */
   async open(request: Omit<StreamRequest, 'volume'>): Promise<Link> {
     const { stallTimeout, lane } = this.#settings;
+    const { heap, pool } = this.session;
+    heap.count(request.length);
+    const padding = pool.laneFor(lane) === 'direct' ? heap.takePadding() : undefined;
+    const whole = { ...request, volume: this.volume, padding };
     const lease = await promptly(this.scope, stallTimeout, (scope) =>
-      this.borrow(lane, (link) => this.#open(link, { ...request, volume: this.volume }, scope), scope),
+      this.borrow(lane, (link) => this.#open(link, whole, scope), scope),
     );
     this.lane = lease.lane;
     return lease.link;

@@ -291,7 +291,7 @@ export class VolumeWriter {
     await this.#confirm();
     const { data, ms } = this.#checkpoint;
     this.#checkpoint = {
-      data: Math.min(data * 4, 1024 * MiB),
+      data: Math.min(data * 16, 1024 * MiB),
       ms: Math.min(ms * 2, 10_000),
       began: now(),
     };
@@ -305,6 +305,7 @@ export class VolumeWriter {
     await (isEmpty ? this.#job.finish(link) : finishAndConfirm(this.#job, link, this.#position, this.#size));
     this.#link = undefined;
     if (isEmpty) return;
+    this.#job.session.heap.count(this.#position - this.#streamStart);
     this.#size = Math.max(this.#size, this.#position);
     this.#markConfirmed();
   }

@@ -14,6 +14,7 @@ using wire::Type;
 constexpr uint32_t kAuthNone = 0;
 constexpr uint32_t kAuthPolkit = 2;
 constexpr size_t kSmallPacket = 32 << 10;
+constexpr size_t kPaddingPiece = 64 << 10;
 
 Failure unexpectedPacket() { return Failure::protocol("the daemon sent a packet that does not belong here"); }
 
@@ -51,6 +52,18 @@ wire::HeaderBytes DirectStream::header(Type type, Status status, size_t bodySize
 
 void DirectStream::sendPacket(Type type, Status status, const uint8_t* body, size_t size) {
   socket_.write(header(type, status, size).data(), wire::kHeaderSize, body, size);
+}
+
+// Data for a stream that does not exist, which the daemon drops as it does a closed stream's late packets.
+// A padded call would not do: its buffer is shrunk for the reply before it is freed.
+void DirectStream::sendPadding(size_t length) {
+  procedure_ = Procedure::Upload;
+  serial_++;
+  socket_.write(header(Type::Stream, Status::Continue, length).data(), wire::kHeaderSize, nullptr, 0, true);
+  wire::Body zeros(kPaddingPiece);
+  for (size_t sent = 0; sent < length; sent += zeros.size()) {
+    socket_.write(nullptr, 0, zeros.data(), std::min(zeros.size(), length - sent));
+  }
 }
 
 void DirectStream::startCall(Procedure procedure, const wire::Body& body) {
@@ -110,6 +123,7 @@ std::optional<Piece> DirectStream::receivePacket() {
 }
 
 void DirectStream::open(const Value& request) {
+  if (const Value& padding = request["padding"]; !padding.isNull()) sendPadding(padding.size());
   const Value& volume = request["volume"];
   sparse_ = request["sparse"].flag();
   canSendFile_ = true;

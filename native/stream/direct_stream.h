@@ -30,6 +30,7 @@ class DirectStream final : public Stream {
   wire::Body call(wire::Procedure procedure, const wire::Body& body = {});
   wire::HeaderBytes header(wire::Type type, wire::Status status, size_t bodySize) const;
   void sendPacket(wire::Type type, wire::Status status, const uint8_t* body, size_t size);
+  void sendPadding(size_t length);
   wire::Header receiveHeader();
   wire::Body receiveBody(const wire::Header& header);
   std::optional<Piece> receivePacket();

@@ -1,0 +1,33 @@
+import type { Peer } from '../native/calls.js';
+
+const PADDING = 4 << 20;
+
+const isLocal = (peer: Peer): boolean => 'path' in peer || /^(127\.|::1$)/.test(peer.host);
+
+/**
+ * @internal Decides when a session sends its daemon one large message.
+ *
+ * The daemon allocates and frees several buffers for each packet, and glibc hands that memory back to the
+ * kernel each time, until the process has freed one larger block. From then on it keeps up to twice that
+ * block's size, and the page faults stop. Over a network the message could cost more than they do.
+ */
+export class DaemonHeap {
+  /** How much more must move before the message is worth its cost. */
+  #dueIn: number;
+
+  constructor(peer: Peer | undefined) {
+    this.#dueIn = peer && isLocal(peer) ? PADDING : Infinity;
+  }
+
+  /** Counts bytes that were sent, or asked for. */
+  count(bytes: number): void {
+    this.#dueIn -= bytes;
+  }
+
+  /** The size of the message to send now, if it is due. */
+  takePadding(): number | undefined {
+    if (this.#dueIn > 0) return undefined;
+    this.#dueIn = Infinity;
+    return PADDING;
+  }
+}
