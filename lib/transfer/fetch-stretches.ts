@@ -9,7 +9,7 @@ import type { Transfer } from './transfer.js';
 
 const MiB = 1 << 20;
 /** The daemon reads each stream in lockstep with its socket, so it takes several to keep it busy. */
-const MOST_CONNECTIONS = { direct: 8, library: 4 };
+const MOST_CONNECTIONS = { direct: 4, library: 2 };
 const BYTES_PER_CONNECTION = 16 * MiB;
 /** More stretches than connections, so that the work evens out where data lies unevenly. */
 const STRETCHES_PER_CONNECTION = 4;

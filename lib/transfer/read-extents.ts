@@ -9,11 +9,13 @@ import { volumeShrank } from './span.js';
 import type { Transfer } from './transfer.js';
 import type { Extent } from './types.js';
 
-const BUFFER = 1 << 20;
+const MiB = 1 << 20;
+/** A larger buffer has left the processor's cache by the time its consumer reads it. */
+const BUFFER = 256 * 1024;
 /** On a slow link, a buffer is handed over part full after this long. */
 const MAX_DELAY_MS = 100;
 /** One stream leaves the daemon idle half the time, so a large range comes in stripes, several at once. */
-const STRIPE = 4 * BUFFER;
+const STRIPE = 4 * MiB;
 const STRIPES_AT_ONCE = 3;
 /** What an extent weighs besides its bytes. */
 const OVERHEAD = 4096;
@@ -68,7 +70,7 @@ async function* fetchStripes(
   for (let next = offset; next < end || stripes.length > 0; ) {
     for (; next < end && stripes.length < STRIPES_AT_ONCE; next += size) {
       const extents = fetchStripe(job, request, next, Math.min(end, next + size), pace);
-      stripes.push(readAhead(extents, isStriped ? STRIPE + BUFFER : BUFFER, weigh));
+      stripes.push(readAhead(extents, isStriped ? STRIPE + MiB : MiB, weigh));
     }
     let data = 0;
     for await (const extent of stripes.shift() ?? []) {
@@ -115,8 +117,8 @@ export async function readExtents(
 /** The bytes of an extent. A hole's come as fresh zeros, and let the event loop turn meanwhile. */
 export async function* bytesOf(extent: Extent): AsyncGenerator<Uint8Array> {
   if (extent.kind === 'data') return yield extent.data;
-  for (let done = 0; done < extent.length; done += BUFFER) {
+  for (let done = 0; done < extent.length; done += MiB) {
     if (done > 0) await setImmediate();
-    yield Buffer.alloc(Math.min(extent.length - done, BUFFER));
+    yield Buffer.alloc(Math.min(extent.length - done, MiB));
   }
 }
