@@ -1,5 +1,6 @@
 import { chmod, link, mkdir, rm, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { connect } from 'virtstream';
 import { startSandbox } from 'virtstream/testing';
 import { startTlsSandbox } from '../test/support/tls.js';
 import { run } from './process.js';
@@ -18,17 +19,21 @@ import { run } from './process.js';
  * @property {(volumes: object[]) => Promise<void>} empty Leaves them all holes, and frees their space.
  * @property {(name: string) => Promise<string>} contents A local file with the volume's bytes.
  * @property {() => Promise<void>} clear Removes all that `add` made.
+ * @property {() => Promise<void>} [restart] Starts its daemon anew, and has it load its pool.
  */
 
 /** @returns {Host} One that works on the pool's files, which spares the daemon's flush of each new volume. */
 function privateHost(sandbox, uris) {
   const path = (name) => join(sandbox.poolDir, name);
   const made = new Set();
+  const refresh = () => run(['virsh', '-q', '-c', sandbox.uri, 'pool-refresh', sandbox.pool]);
   const addresses = { default: sandbox.socket, tcp: uris.tcp && new URL(uris.tcp).port };
   return {
     uris,
     pool: sandbox.pool,
-    pids: [sandbox.pid],
+    get pids() {
+      return [sandbox.pid];
+    },
     prefix: '',
     hasDirectLane: (transport) => transport !== 'tls',
     wire: (transport, name) => ({ address: addresses[transport], key: path(name) }),
@@ -40,8 +45,9 @@ function privateHost(sandbox, uris) {
         // The daemon may be another user.
         await chmod(path(name), 0o666);
       }
-      await run(['virsh', '-q', '-c', sandbox.uri, 'pool-refresh', sandbox.pool]);
+      await refresh();
     },
+    restart: () => sandbox.restart().then(refresh),
     async empty(volumes) {
       for (const { name, size } of volumes)
         await truncate(path(name), 0).then(() => truncate(path(name), size));
@@ -54,23 +60,37 @@ function privateHost(sandbox, uris) {
   };
 }
 
-/** Two private daemons, and a folder for local files on the file system of their pools. */
+/**
+ * A transfer on the direct lane makes a daemon faster for every later client (docs/performance.md), so no
+ * contender is timed before there was one.
+ */
+async function warmUp({ uri, pool }) {
+  const conn = await connect(uri);
+  try {
+    const vol = await (await conn.pool(pool)).createVolume({ name: 'warm-up', capacity: 8 << 20 });
+    await vol.download('/dev/null', { lane: 'direct' });
+    await vol.delete();
+  } finally {
+    await conn.close();
+  }
+}
+
+/** Private daemons, and a folder for local files on the file system of their pools. `fresh` is for restarting. */
 export async function startPrivateHosts() {
   const first = await startTlsSandbox({ tcp: true });
   const { sandbox } = first;
-  let second;
-  const stop = () => Promise.all([first.stop(), second?.stop()]);
+  const others = [];
+  const stop = () => Promise.all([first, ...others].map((each) => each.stop()));
   try {
-    second = await startSandbox();
+    while (others.length < 2) others.push(await startSandbox());
+    const [other, fresh] = others.map((each) => privateHost(each, { default: each.uri }));
+    await warmUp(sandbox);
+    await warmUp(others[0]);
     // Inside the sandbox, so that it goes with it however the run ends.
     const scratch = join(sandbox.dir, 'bench');
     await mkdir(scratch);
-    return {
-      host: privateHost(sandbox, { default: sandbox.uri, tcp: sandbox.tcpUri, tls: first.uri }),
-      other: privateHost(second, { default: second.uri }),
-      scratch,
-      stop,
-    };
+    const host = privateHost(sandbox, { default: sandbox.uri, tcp: sandbox.tcpUri, tls: first.uri });
+    return { host, other, fresh, scratch, stop };
   } catch (error) {
     await stop();
     throw error;

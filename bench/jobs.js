@@ -26,7 +26,9 @@ async function writeSources(spec, scratch) {
 }
 
 /** Makes a case's source files and volumes. */
-export async function prepareJob(spec, { host, other, scratch }) {
+export async function prepareJob(spec, site) {
+  const { other, scratch } = site;
+  const host = spec.freshDaemon ? site.fresh : site.host;
   const { direction, transport, size, via, sparse, parallel } = spec;
   const sources = await writeSources(spec, scratch);
   const items = sources.map((source, index) => ({
@@ -55,9 +57,11 @@ export async function prepareJob(spec, { host, other, scratch }) {
     task: { direction, via, sparse, parallel, items, ...ends },
     fifo,
     dataBytes: sum(await Promise.all(sources.map(allocation))),
-    daemons: [...new Set([...host.pids, ...(receiver?.pids ?? [])])],
+    daemons: () => [...new Set([...host.pids, ...(receiver?.pids ?? [])])],
     direct: host.hasDirectLane(transport),
     wire: spec.ceiling ? host.wire?.(transport, items[0].volume) : undefined,
+
+    beforeTurn: async () => spec.freshDaemon && host.restart(),
 
     /** Reads the sources' data, which leaves it in the page cache. */
     warm: () => run([tools.same, ...sources.flatMap((file) => [file, file])]),

@@ -13,8 +13,9 @@ import { judge } from './targets.js';
 import { listCases } from './workloads.js';
 
 function selectCases({ scale, only, uri }) {
-  // A user's host has the one transport of its URI.
-  const offered = listCases(scale).filter(({ transport }) => !uri || transport === 'default');
+  // A user's host has the one transport of its URI, and is not ours to restart.
+  const suitsOwnHost = ({ transport, freshDaemon }) => transport === 'default' && !freshDaemon;
+  const offered = listCases(scale).filter((spec) => !uri || suitsOwnHost(spec));
   const cases = offered.filter(({ id }) => only?.test(id) ?? true);
   if (cases.length === 0)
     throw new Error(`No such case. There are: ${offered.map(({ id }) => id).join(' ')}`);

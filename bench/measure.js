@@ -79,7 +79,9 @@ async function idleCost(command, count) {
 export async function measure(contender, job) {
   const commands = contender.commands(job);
   const idle = contender.idle ? await idleCost(contender.idle, commands.length) : { wall: 0, cpu: 0 };
-  const daemonBefore = cpuSeconds(job.daemons);
+  await job.beforeTurn();
+  const daemons = job.daemons();
+  const daemonBefore = cpuSeconds(daemons);
   const { whole, reports } = await runAll(commands, Math.ceil(60 + (30 * job.dataBytes) / 2 ** 30));
   // The floor only matters at sizes so small that a start's jitter outweighs the transfer.
   const net = (figure) => Math.max(whole[figure] - idle[figure], 0.001);
@@ -89,7 +91,7 @@ export async function measure(contender, job) {
     clientCpu: own.cpu,
     processWall: whole.wall,
     processCpu: whole.cpu,
-    daemonCpu: job.daemons.length > 0 ? cpuSeconds(job.daemons) - daemonBefore : undefined,
+    daemonCpu: daemons.length > 0 ? cpuSeconds(daemons) - daemonBefore : undefined,
     peakMemory: Math.max(whole.rss, own.rss),
     memoryAboveIdle: contender.kind === 'ours' && contender.idle ? whole.rss - idle.rss : undefined,
     loopDelay: reports[0]?.loopDelay,

@@ -52,7 +52,8 @@ function conditions({ machine, steal, seconds, ownHost }) {
     'whose bytes are counted.',
     ownHost
       ? 'The host was given by URI. Daemon CPU is that of all libvirt daemons on this machine, if the URI is local.'
-      : 'The daemons are private ones on the same machine, on a Unix socket unless a case says otherwise.',
+      : 'The daemons are private ones on the same machine, on a Unix socket unless a case says otherwise. A fresh\n' +
+        'daemon is restarted before each turn; the others have served a transfer on the direct lane before.',
   ].join('\n');
 }
 

@@ -43,8 +43,7 @@ export async function* runCases(cases, site, options) {
       yield results.get(id);
     }
 
-    await site.host.clear();
-    await site.other.clear();
+    for (const host of [site.host, site.other, site.fresh]) await host?.clear();
     const needed = new Set(later.flatMap((each) => sourcesOf(each, site.scratch)));
     for (const file of sourcesOf(spec, site.scratch)) if (!needed.has(file)) await rm(file);
   }

@@ -30,7 +30,7 @@ function* speedTargets(result) {
   const library = named(result, 'virtstream library');
   const virsh = named(result, 'virsh');
   const speed = (row) => row?.speedup ?? Number.NaN;
-  if (workload === 'dense') {
+  if (workload === 'dense' || workload === 'fresh') {
     const [faster, leaner] = direction === 'download' ? [1.4, 0.7] : [1.35, 0.3];
     const leanest = lowest(peersOf(rows), 'clientCpu');
     yield [name, 'speed against the fastest peer', speed(ours), atLeast(faster)];

@@ -28,6 +28,7 @@ const DEFAULTS = {
   transport: 'default',
   sparse: false,
   parallel: false,
+  freshDaemon: false,
 };
 
 /** Every case, with its sizes multiplied by `scale`. A case's `weight` is its share of the time budget; 0 is exempt. */
@@ -39,9 +40,8 @@ export function listCases(scale) {
   const vast = Math.max(GiB, Math.round((TiB * scale) / GiB) * GiB);
   const many = Math.max(2, Math.round(200 * scale));
   const workloads = [
-    { id: 'dense', title: '% dense', size: whole, rounds: 5, weight: 16, ceiling: true },
-    // Against the peer that was fastest at a tenth of the size, and no other.
-    { id: 'large', title: '% dense', size: 10 * whole, rounds: 1, weight: 10, duelAfter: 'dense' },
+    { id: 'dense', title: '% dense', size: whole, rounds: 5, weight: 12, ceiling: true },
+    { id: 'fresh', title: '% dense, fresh daemon', size: half, freshDaemon: true, weight: 10 },
     {
       id: 'vast',
       title: `% with ${sizeName(Math.max(vast / 2 ** 14, 64 * 4096))} of data`,
@@ -68,6 +68,8 @@ export function listCases(scale) {
     { id: 'tcp', title: '% over TCP', size: half, transport: 'tcp', weight: 4, ceiling: true },
     { id: 'tls', title: '% over TLS', size: half, transport: 'tls', weight: 4 },
     { id: 'start', title: 'Start-up: one byte', size: 1, directions: ['download'], rounds: 11, weight: 0 },
+    // Against the peer that was fastest at a tenth of the size, and no other. Last, for its time varies most.
+    { id: 'large', title: '% dense', size: 10 * whole, rounds: 1, weight: 30, duelAfter: 'dense' },
   ];
   return workloads.flatMap((workload) => {
     const { id, title, directions, ...rest } = { ...DEFAULTS, ...workload };
