@@ -16,7 +16,7 @@ const BUFFER = 256 * 1024;
 const MAX_DELAY_MS = 100;
 /** One stream leaves the daemon idle half the time, so a large range comes in stripes, several at once. */
 const STRIPE = 4 * MiB;
-const STRIPES_AT_ONCE = 3;
+const STRIPES_AT_ONCE = 2;
 /** What an extent weighs besides its bytes. */
 const OVERHEAD = 4096;
 

@@ -7,7 +7,7 @@
 
 namespace virtstream::stream {
 
-// The payload of an upload's packets: the most that every daemon takes. See docs/performance.md.
+// The payload of an upload's packets: the size that the daemon itself sends. See docs/performance.md.
 constexpr size_t kPacketPayload = 262120;
 
 enum class Kind : uint8_t { Data, Hole, End };
