@@ -27,7 +27,7 @@ export function parseOptions() {
       parseCount(n, 1000),
     )
     .option('--scale <factor>', 'multiplies the sizes, such as 0.25', parseScale)
-    .option('--budget <seconds>', 'drop later rounds to end in about this time (480, or 40 if quick)', (n) =>
+    .option('--budget <seconds>', 'drop later rounds to end in about this time (520, or 40 if quick)', (n) =>
       parseCount(n, 86_400),
     )
     .option('--out <dir>', 'where the JSON, Markdown and SVG go', here('../build/bench'))
@@ -38,6 +38,6 @@ export function parseOptions() {
   if ((options.uri === undefined) !== (options.pool === undefined))
     command.error('error: --uri and --pool go together');
   if (options.uri === '') command.error('error: --uri is empty');
-  const budget = options.quick ? 40 : 480;
+  const budget = options.quick ? 40 : 520;
   return { scale: options.quick ? 1 / 16 : 1, budget: options.rounds ? Infinity : budget, ...options };
 }

@@ -61,6 +61,8 @@ function* remarks(results) {
   const cut = results.filter(({ rounds, plannedRounds }) => rounds < plannedRounds);
   if (cut.length > 0)
     yield `- The time budget dropped later rounds of ${cut.length} of the ${results.length} cases: see Runs.`;
+  if (results.some(({ rounds, rows }) => rows.some((row) => row.samples?.length < rounds)))
+    yield '- A peer that is far slower than the fastest peer in the first round takes no more turns.';
   for (const { name, rows } of results) {
     for (const row of rows) if (row.problem) yield `- ${name}: ${row.name} is not ranked (${row.problem}).`;
   }

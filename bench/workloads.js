@@ -40,7 +40,7 @@ export function listCases(scale) {
   const vast = Math.max(GiB, Math.round((TiB * scale) / GiB) * GiB);
   const many = Math.max(2, Math.round(200 * scale));
   const workloads = [
-    { id: 'dense', title: '% dense', size: whole, rounds: 5, weight: 12, ceiling: true },
+    { id: 'dense', title: '% dense', size: whole, rounds: 5, weight: 10, ceiling: true },
     { id: 'fresh', title: '% dense, fresh daemon', size: half, freshDaemon: true, weight: 10 },
     {
       id: 'vast',
@@ -69,7 +69,7 @@ export function listCases(scale) {
     { id: 'tls', title: '% over TLS', size: half, transport: 'tls', weight: 4 },
     { id: 'start', title: 'Start-up: one byte', size: 1, directions: ['download'], rounds: 11, weight: 0 },
     // Against the peer that was fastest at a tenth of the size, and no other. Last, for its time varies most.
-    { id: 'large', title: '% dense', size: 10 * whole, rounds: 1, weight: 30, duelAfter: 'dense' },
+    { id: 'large', title: '% dense', size: 10 * whole, rounds: 1, weight: 22, duelAfter: 'dense' },
   ];
   return workloads.flatMap((workload) => {
     const { id, title, directions, ...rest } = { ...DEFAULTS, ...workload };

@@ -10,7 +10,7 @@ const task = JSON.parse(process.argv[2]);
 const options = { lane: process.argv[3] };
 const RESOLUTION_MS = 1;
 // Node's 64 KiB is too little for a disk image, as it would be for the peers.
-const buffering = { highWaterMark: 1 << 20 };
+const buffering = { highWaterMark: 512 << 10 };
 
 async function saveExtents(vol, { file, size }) {
   const fd = openSync(file, 'w');
