@@ -7,7 +7,7 @@ export function writeLost(job: Job, end: number): TransferError {
   return new TransferError(
     'ERR_WRITE_LOST',
     `libvirt reported success, but the bytes before offset ${end} did not reach volume ${job.volume.name}: ` +
-      `the disk of pool ${job.volume.pool} is probably full`,
+      `the disk of pool ${job.volume.pool} is probably full, or something else has changed the volume`,
   );
 }
 
