@@ -36,6 +36,34 @@ test("the manual's code type-checks against the package's declarations", async (
   expect(await typeErrors({ ...Object.fromEntries(excerpts), 'context.d.ts': CONTEXT })).toBe('');
 });
 
+// test/package/api.test.js holds this snapshot to the package.
+const declarations = read('test/package/api-declarations.txt').split('\n\n');
+const namesIn = (blocks, pattern) =>
+  blocks.flatMap((block) => [...block.matchAll(pattern)].map(([, name]) => name));
+const exported = namesIn(
+  declarations.filter((block) => /^\S+ exports\n/.test(block)),
+  /^ +(\w+)$/gm,
+);
+
+test('the index of the API lists exactly the exports', () => {
+  const [index] = read('docs/api.md').match(/^## Exports$.*?^## /ms);
+  const listed = namesIn(index.match(/^\|.*/gm), /`(\w+)`/g);
+  expect(exported).toContain('startSandbox');
+  expect(listed.toSorted()).toEqual(exported.toSorted());
+});
+
+test('the manual names every public method, option and field', () => {
+  const reference = pages.filter((page) => page.startsWith('docs/')).map(read);
+  const code = namesIn(reference, /(```.*?```|`.*?`)/gs).join('\n');
+  const types = declarations.filter((block) => /^(declare class|interface) /.test(block));
+  const methods = namesIn(types, /^ {4}(?!constructor)(\w+)[(<]/gm);
+  const fields = namesIn(types, /^ +(?:readonly )?(\w+)\??:/gm);
+  expect(methods).toContain('copyTo');
+  expect(fields).toContain('targetOffset');
+  expect(methods.filter((name) => !new RegExp(`\\b${name}\\(`).test(code))).toEqual([]);
+  expect(fields.filter((name) => !new RegExp(`\\b${name}\\b`).test(code))).toEqual([]);
+});
+
 test("the manual's links lead somewhere", () => {
   const anchors = (page) =>
     [...read(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
