@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 
 /** The newest symbol version of each library that the prebuild may need. docs/installing.md states the same. */
-export const FLOOR = {
+const FLOOR = {
   GLIBC: '2.34',
   GLIBCXX: '3.4.29',
   CXXABI: '1.3.13',

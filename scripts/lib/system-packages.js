@@ -56,7 +56,7 @@ const bench = {
   'libsys-virt-perl': check('perl', '-MSys::Virt', '-e', '1'),
   perl: check('perl', '-MJSON::PP', '-MTime::HiRes', '-e', '1'),
   'gnutls-bin': command('certtool'),
-  e2fsprogs: () => hasCommand('mkfs.ext4') || existsSync('/sbin/mkfs.ext4'),
+  e2fsprogs: command('mkfs.ext4'),
 };
 const native = {
   ...demo,

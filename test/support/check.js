@@ -1,8 +1,10 @@
 // Assertions that judge a transfer without the code under test.
-import { execFileSync } from 'node:child_process';
 import { readFileSync, statSync } from 'node:fs';
 import { expect } from 'vitest';
 import { bytesOf, MiB } from './data.js';
+import { qemuImg } from './machine.js';
+
+export { qemuImg };
 
 /** Matchers for `toMatchObject`. */
 export const ABORTED = { name: 'AbortError', code: 'ABORT_ERR' };
@@ -29,10 +31,6 @@ export function expectSameFile(actual, expected) {
   if (size <= 32 * MiB) expectBytes(readFileSync(actual), readFileSync(expected));
   else expect(qemuImg('compare', '-f', 'raw', '-F', 'raw', actual, expected)).toMatch(/identical/);
 }
-
-/** Runs qemu-img and returns its output; throws if it fails. */
-export const qemuImg = (...args) =>
-  execFileSync('qemu-img', args, { encoding: 'utf8', env: { ...process.env, LC_ALL: 'C' } });
 
 /** The error with which a promise rejects. */
 export const rejection = (promise) =>

@@ -75,7 +75,7 @@ class Pair {
  *   `{ resume(), dropClient(), deliver() }`: go on, close the client's side alone, or hand the daemon the
  *   client's bytes late.
  * - `stallAt({ direction, find })` does so at the index that `find(chunk)` gives, unless that is negative.
- * - `cutAll()` closes every connection now, and `disarm()` forgets the faults that are pending.
+ * - `disarm()` forgets the faults that are pending.
  */
 export async function startCutProxy(socketPath) {
   const dir = mkdtempSync(join(tmpdir(), 'cut-'));
@@ -131,15 +131,10 @@ export async function startCutProxy(socketPath) {
     uri: `qemu+unix:///session?socket=${socket}`,
     socket,
     bytes,
-    /** How many connections are open. */
-    get connections() {
-      return pairs.size;
-    },
     cutAfter: ({ direction, bytes: count, all = false }) =>
       arm(direction, after(direction, count), (pair) => (all ? cutAll() : pair.cut())),
     stallAfter: ({ direction, bytes: count }) => stallAt({ direction, find: after(direction, count) }),
     stallAt,
-    cutAll,
     disarm: () => faults.clear(),
     async stop() {
       for (const pair of pairs) pair.destroy();

@@ -38,7 +38,7 @@ const PROGRAMS = {
 export const FLOOD_PERIOD = 251;
 
 /** The boot sector of `echo` or `flood`. */
-export function bootSector(program = 'echo') {
+function bootSector(program = 'echo') {
   const sector = Buffer.alloc(512);
   sector.write(PROGRAMS[program].replace(/;.*|\s/g, ''), 'hex');
   sector.writeUInt16LE(0xaa55, 510);
@@ -59,8 +59,9 @@ export function writeBootDisk(path, program) {
   return handOver(path);
 }
 
-/** Runs qemu-img and returns its output. */
-export const qemuImg = (...args) => execFileSync('qemu-img', args, { encoding: 'utf8' });
+/** Runs qemu-img and returns its output; throws if it fails. */
+export const qemuImg = (...args) =>
+  execFileSync('qemu-img', args, { encoding: 'utf8', env: { ...process.env, LC_ALL: 'C' } });
 
 /** What qemu-img knows of an image and of each one below it, also while a guest has them open. */
 export const imageChain = (path) =>
@@ -78,13 +79,11 @@ export function createImage(path, { format = 'qcow2', size = 8 << 20, backing, w
  * Makes a backing chain at `paths`, the base first, and returns its images in that order.
  * Layer `n` holds `fill` bytes of the value `n + 1` at `n * fill / 2`, so it hides half of the layer below.
  */
-export function createChain(paths, { size, baseFormat = 'qcow2', fill = 1 << 20 } = {}) {
+export function createChain(paths, { size, fill = 1 << 20 } = {}) {
   const images = [];
   for (const [n, path] of paths.entries()) {
     const writes = fill > 0 ? [`write -P ${n + 1} ${(n * fill) / 2} ${fill}`] : [];
-    images.push(
-      createImage(path, { format: n ? 'qcow2' : baseFormat, size, backing: images.at(-1), writes }),
-    );
+    images.push(createImage(path, { size, backing: images.at(-1), writes }));
   }
   return images;
 }

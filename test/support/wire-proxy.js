@@ -8,7 +8,7 @@ import { join } from 'node:path';
 export const PROGRAM = 0x20008086;
 export const TYPE = { call: 0, reply: 1, message: 2, stream: 3, hole: 6 };
 export const STATUS = { ok: 0, error: 1, continue: 2 };
-export const PROCEDURE = {
+const PROCEDURE = {
   open: 1,
   close: 2,
   authList: 66,
