@@ -4,8 +4,9 @@ import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { collect } from '../support/check.js';
 import { until } from '../support/fixture.js';
-import { drain, provoke, useMonitors } from '../support/monitors.js';
+import { provoke, useMonitors } from '../support/monitors.js';
 
 const SIZE = 1 << 20;
 const blank = { driver: 'null-co', size: SIZE, 'read-zeroes': true };
@@ -39,12 +40,12 @@ describe.each(useMonitors())('over %s', (_name, open) => {
     await pauseAndResume(qmp);
     const after = Date.now();
     await qmp.close();
-    const events = await drain(all);
+    const events = await collect(all);
     expect(events.map(({ event, data }) => [event, data])).toEqual([
       ['STOP', {}],
       ['RESUME', {}],
     ]);
-    expect(await drain(named)).toEqual([events[1]]);
+    expect(await collect(named)).toEqual([events[1]]);
     const [stop, resume] = events.map(({ timestamp }) => timestamp.seconds * 1e6 + timestamp.microseconds);
     expect(stop).toBeGreaterThanOrEqual(before * 1000);
     expect(resume).toBeGreaterThan(stop);
@@ -56,7 +57,7 @@ describe.each(useMonitors())('over %s', (_name, open) => {
     const events = await qmp.events({ maxQueued: 2, names: ['STOP', 'RESUME'] });
     for (let n = 0; n < 3; n++) await pauseAndResume(qmp);
     await qmp.close();
-    expect(await drain(events)).toMatchObject([
+    expect(await collect(events)).toMatchObject([
       { event: 'STOP' },
       { event: 'RESUME' },
       { event: 'overflow', data: { dropped: 4 } },
@@ -187,7 +188,7 @@ describe.each(useMonitors())('over %s', (_name, open) => {
     const events = await qmp.events({ names: ['SHUTDOWN'] });
     const never = qmp.waitFor('WAKEUP');
     expect(await qmp.execute('quit')).toEqual({});
-    expect(await drain(events)).toMatchObject([{ data: { guest: false, reason: 'host-qmp-quit' } }]);
+    expect(await collect(events)).toMatchObject([{ data: { guest: false, reason: 'host-qmp-quit' } }]);
     await qmp.closed;
     const ended = { code: expect.stringMatching(/^ERR_(CLOSED|CONNECTION_LOST)$/) };
     await expect(never).rejects.toMatchObject(ended);

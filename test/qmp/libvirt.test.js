@@ -7,10 +7,11 @@
 // - two commands at once: it holds the domain's lock for each, so they go one after the other.
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { collect } from '../support/check.js';
 import { runChild } from '../support/child.js';
 import { until, useSandbox } from '../support/fixture.js';
 import { defineGuest, imagePath, startGuest } from '../support/guest.js';
-import { drain, provoke } from '../support/monitors.js';
+import { provoke } from '../support/monitors.js';
 
 const box = useSandbox();
 const CLOSED = { code: 'ERR_CLOSED' };
@@ -52,7 +53,7 @@ test('a monitor belongs to one run of one domain', async () => {
   box.virsh('destroy', other.name);
   await provoke(qmp, 'POWERDOWN', 'system_powerdown');
   box.virsh('destroy', dom.name);
-  expect(await drain(events)).toMatchObject([{ event: 'POWERDOWN' }]);
+  expect(await collect(events)).toMatchObject([{ event: 'POWERDOWN' }]);
   await dom.start();
   await expect(qmp.execute('query-status')).rejects.toMatchObject(CLOSED);
 });
@@ -86,7 +87,7 @@ test('a monitor ends with its connection, and lets an idle process exit', async 
   const [events, waiting] = [await qmp.events({ names: ['STOP'] }), qmp.waitFor('STOP')];
   await conn.close();
   await qmp.closed;
-  expect(await drain(events)).toEqual([]);
+  expect(await collect(events)).toEqual([]);
   await expect(waiting).rejects.toMatchObject(CLOSED);
   await expect(qmp.execute('stop')).rejects.toMatchObject(CLOSED);
 

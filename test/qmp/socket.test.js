@@ -5,9 +5,10 @@ import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { connectQmp } from 'virtstream';
 import { expect, test } from 'vitest';
+import { collect } from '../support/check.js';
 import { runChild } from '../support/child.js';
 import { until } from '../support/fixture.js';
-import { drain, provoke } from '../support/monitors.js';
+import { provoke } from '../support/monitors.js';
 import { startQemu } from '../support/qemu.js';
 
 const LOST = { code: 'ERR_CONNECTION_LOST' };
@@ -29,7 +30,7 @@ test.each([{ tcp: true }, { pretty: true }])(
     await Promise.all(rounds);
     const exited = once(child, 'exit');
     await qmp.execute('quit');
-    expect(await drain(events)).toHaveLength(100);
+    expect(await collect(events)).toHaveLength(100);
     expect(await exited).toEqual([0, null]);
   },
 );
@@ -101,7 +102,7 @@ test('a refused quit does not make a later crash look orderly', async () => {
   const events = await qmp.events();
   await expect(qmp.executeUntyped('quit', { now: true })).rejects.toMatchObject({ code: 'ERR_QMP' });
   child.kill('SIGKILL');
-  await expect(drain(events)).rejects.toMatchObject(LOST);
+  await expect(collect(events)).rejects.toMatchObject(LOST);
 });
 
 test('nor does a SHUTDOWN that QEMU outlived', async () => {
@@ -114,7 +115,7 @@ test('nor does a SHUTDOWN that QEMU outlived', async () => {
   await provoke(qmp, 'RESET', 'system_reset');
   await provoke(qmp, 'RESUME', 'cont');
   child.kill('SIGKILL');
-  await expect(drain(events)).rejects.toMatchObject(LOST);
+  await expect(collect(events)).rejects.toMatchObject(LOST);
 });
 
 test('close rejects what is pending, and QEMU serves the next client', async () => {

@@ -57,10 +57,3 @@ export async function provoke(qmp, event, command, args, predicate) {
   await qmp.execute(command, args);
   return (await waiting).data;
 }
-
-/** All that an iterator gives until its end. */
-export async function drain(iterator) {
-  const all = [];
-  for await (const item of iterator) all.push(item);
-  return all;
-}
