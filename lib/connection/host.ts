@@ -7,7 +7,7 @@ import * as check from '../util/validate.js';
 import { Borrower } from './borrower.js';
 import { dialLibrary } from './dial.js';
 import { Handlers, observed } from './handlers.js';
-import { asLost } from './link-pool.js';
+import { throwAsLost } from './link-pool.js';
 import { Session, type SessionOptions } from './session.js';
 
 /** The options of a call that can wait. */
@@ -87,9 +87,7 @@ export class Host {
   reconnected(scope: Scope): Promise<Session> {
     return this.#reconnecting.use(scope, async () => {
       if (this.#latest.scope.cancelled) {
-        this.#latest = await Session.open(this.#options, scope).catch((error) =>
-          Promise.reject(asLost(error)),
-        );
+        this.#latest = await this.openSession(scope);
         if (this.lifetime.cancelled) await this.#latest.close();
       }
       return this.#latest;
@@ -98,13 +96,13 @@ export class Host {
 
   /** A session that the caller owns and closes, for a clean-up that must work even after `close()`. */
   openSession(scope: Scope): Promise<Session> {
-    return Session.open(this.#options, scope).catch((error) => Promise.reject(asLost(error)));
+    return Session.open(this.#options, scope).catch(throwAsLost);
   }
 
   /** A link of its own that the event loop watches. The caller closes it. */
   async dialWatched(scope: Scope): Promise<Link> {
-    return (await dialLibrary(this.#options, true, scope).catch((error) => Promise.reject(asLost(error))))
-      .link;
+    const { link } = await dialLibrary(this.#options, true, scope).catch(throwAsLost);
+    return link;
   }
 
   /** Makes `close()` wait for a clean-up. */

@@ -58,7 +58,7 @@ export class LinkPool {
         async () => (await dialLibrary(this.#destination, false, scope)).link,
       );
     } catch (error) {
-      throw asLost(error);
+      return throwAsLost(error);
     }
   }
 
@@ -90,7 +90,7 @@ export class LinkPool {
 }
 
 /** @internal A daemon that was reached before and is out of reach now counts as lost, unless it refuses us. */
-export function asLost(error: unknown): unknown {
+export function throwAsLost(error: unknown): never {
   const unreachable = error instanceof LibvirtError && !error.code.startsWith('VIR_ERR_AUTH_');
-  return unreachable ? connectionLost(error.message, error) : error;
+  throw unreachable ? connectionLost(error.message, error) : error;
 }
