@@ -1,6 +1,7 @@
 import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from 'node:http';
 import { hasCode, TransferError } from '../errors.js';
 import type { Settings } from '../transfer/settings.js';
+import { retryPause } from '../transfer/transfer.js';
 import { ignore, Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
 
@@ -91,7 +92,7 @@ export class WebSource {
       } finally {
         this.#request?.destroy();
       }
-      await this.#scope.sleep(Math.min(250 * 2 ** retried, 10_000));
+      await this.#scope.sleep(retryPause(retried));
     }
   }
 

@@ -11,6 +11,11 @@ import type { TransferResult } from './types.js';
 const FIRST_PAUSE_MS = 250;
 const LONGEST_PAUSE_MS = 10_000;
 
+/** How many milliseconds to wait before another try, after `retried` of the `retries` have been used. */
+export function retryPause(retried: number): number {
+  return Math.min(FIRST_PAUSE_MS * 2 ** retried, LONGEST_PAUSE_MS);
+}
+
 /** Gives an attempt its access to a volume. */
 export type Reach = (place: Place) => Promise<Job>;
 
@@ -52,7 +57,7 @@ export class Transfer {
         if (!transient || this.#retried >= this.settings.retries || !canRetry()) throw error;
         publishRetry({ transfer: this.trace, retry: this.#retried + 1, error });
       }
-      await this.scope.sleep(Math.min(FIRST_PAUSE_MS * 2 ** this.#retried, LONGEST_PAUSE_MS));
+      await this.scope.sleep(retryPause(this.#retried));
     }
   }
 
