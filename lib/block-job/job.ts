@@ -77,7 +77,7 @@ export class BlockJob implements AsyncDisposable {
    * throws what `wait()` would. Leaving the loop does not affect the job.
    */
   async *progress(options?: BlockProgressOptions): AsyncGenerator<BlockJobInfo, void, undefined> {
-    const { interval = PROGRESS_MS } = check.options(options, { interval: check.integer(1, 2 ** 31 - 1) });
+    const { interval = PROGRESS_MS } = check.options(options, { interval: check.milliseconds(1) });
     let last: BlockJobInfo | undefined;
     while (last?.state !== 'ready' && last?.state !== 'completed') {
       last = await this.#follow(options, async (scope) => {

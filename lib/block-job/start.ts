@@ -112,9 +112,7 @@ function destinationXml(destination: unknown, format: string | undefined): strin
     if (format) throw check.wrongValue('format', 'belongs in the XML of the destination');
     return check.text(destination.xml, 'destination.xml');
   }
-  const path = check.text(destination, 'destination');
-  if (!path.startsWith('/'))
-    throw check.wrongValue('destination', "must be an absolute path on the daemon's host");
+  const path = check.hostPath(destination, 'destination');
   return xml`<disk type="file"><source file="${path}"/>${format && xml`<driver type="${format}"/>`}</disk>`
     .text;
 }

@@ -1,4 +1,3 @@
-import { posix } from 'node:path';
 import type { Host } from '../connection/host.js';
 import { LibvirtError, VirtstreamError } from '../errors.js';
 import { virDomainJobOperation } from '../generated/constants.js';
@@ -45,13 +44,6 @@ const RESTORE_RUNNING = 2;
 
 /** The domains on which this process has a job, as URI and UUID. */
 const busy = new Set<string>();
-
-/** @internal libvirt would resolve a relative path here, and use it on the daemon's host. */
-export function hostPath(value: unknown, name: string): string {
-  const path = check.text(value, name);
-  if (!posix.isAbsolute(path)) throw check.wrongValue(name, "must be an absolute path on the daemon's host");
-  return path;
-}
 
 /** Like `Host.longCall`, but past its queue, which the very jobs that this is about may fill. */
 function control<Name extends 'virDomainGetJobStats' | 'virDomainAbortJob'>(
@@ -153,7 +145,7 @@ function runJob(
 /** @internal `Domain.save()`. */
 export function save(host: Host, domain: DomainRef, path: unknown, options: unknown): Promise<void> {
   return runJob(host, domain, 'save', options, () => {
-    const args = { domain, path: hostPath(path, 'path') };
+    const args = { domain, path: check.hostPath(path, 'path') };
     return (scope) => host.longCall('virDomainSaveFlags', args, scope);
   });
 }
@@ -167,7 +159,7 @@ export function coreDump(host: Host, domain: DomainRef, path: unknown, options: 
       live: check.flag,
     });
     const flags = (format === 'qemu' ? 0 : DUMP_MEMORY_ONLY) | (live ? DUMP_LIVE : 0);
-    const args = { domain, path: hostPath(path, 'path'), format: DUMP_FORMATS[format], flags };
+    const args = { domain, path: check.hostPath(path, 'path'), format: DUMP_FORMATS[format], flags };
     return (scope) => host.longCall('virDomainCoreDumpWithFormat', args, scope);
   });
 }
@@ -177,6 +169,6 @@ export function restore(host: Host, path: unknown, options: unknown): Promise<vo
   return host.run(options, async (scope) => {
     const { paused } = check.options(options, { paused: check.flag });
     const flags = paused === undefined ? 0 : paused ? RESTORE_PAUSED : RESTORE_RUNNING;
-    await host.longCall('virDomainRestoreFlags', { path: hostPath(path, 'path'), flags }, scope);
+    await host.longCall('virDomainRestoreFlags', { path: check.hostPath(path, 'path'), flags }, scope);
   });
 }

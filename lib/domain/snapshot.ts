@@ -6,7 +6,6 @@ import type { DomainRef } from '../native/calls.js';
 import * as check from '../util/validate.js';
 import { type Element, find, xml } from '../util/xml.js';
 import { diskElements, hasMedium, sourcePath } from './disks.js';
-import { hostPath } from './jobs.js';
 
 /** The options of `snapshotDisks()`. */
 export interface SnapshotOptions extends CallOptions {
@@ -38,7 +37,7 @@ function selection(value: unknown, name: string): Map<string, string | undefined
   const chosen = new Map<string, string | undefined>(
     Array.isArray(value)
       ? value.map((target, index) => [check.text(target, `${name}[${index}]`), undefined])
-      : Object.entries(value).map(([target, path]) => [target, hostPath(path, `${name}.${target}`)]),
+      : Object.entries(value).map(([target, path]) => [target, check.hostPath(path, `${name}.${target}`)]),
   );
   if (chosen.size === 0) throw check.wrongValue(name, 'must name at least one disk');
   return chosen;

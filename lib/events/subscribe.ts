@@ -26,11 +26,6 @@ const CONNECT_MS = 30_000;
 const CATALOGUE = { ...DOMAIN_EVENTS, ...POOL_EVENTS };
 const ALL_TYPES = Object.keys(CATALOGUE) as EventType[];
 
-function typeList(value: unknown, name: string): EventType[] {
-  if (!Array.isArray(value)) throw check.wrongType(name, 'an array', value);
-  return [...new Set(value.map((type) => check.oneOf(...ALL_TYPES)(type, name)))];
-}
-
 function domainFilter(value: unknown, name: string): (subject: RawEvent['subject']) => boolean {
   const text = check.text(
     typeof value === 'object' && value !== null ? Reflect.get(value, 'uuid') : value,
@@ -44,7 +39,7 @@ export function subscribe(host: Host, options: unknown): Promise<EventIterator<L
   return host.run(options, async (call) => {
     const checks = {
       domain: domainFilter,
-      types: typeList,
+      types: check.setOf(check.oneOf(...ALL_TYPES)),
       maxQueued: check.integer(1),
       reconnect: check.flag,
       signal: check.abortSignal,
@@ -77,7 +72,7 @@ export function subscribe(host: Host, options: unknown): Promise<EventIterator<L
       let early: LibvirtEvent[] | undefined = [];
       const onEvent = (event: LibvirtEvent) => (early ? early.push(event) : queue.push(event));
       try {
-        await Promise.all(types.map((type) => listenTo(session, type, run, onEvent)));
+        await Promise.all([...types].map((type) => listenTo(session, type, run, onEvent)));
       } catch (error) {
         run.end();
         throw error;

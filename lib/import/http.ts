@@ -208,7 +208,7 @@ export class WebSource {
     const scope = new Scope(this.#scope);
     const stalled = () =>
       new TransferError('ERR_STALLED', `${shown(url)} has been silent for ${stallTimeout} ms (stallTimeout)`);
-    if (stallTimeout > 0) scope.timeout(Math.min(stallTimeout, 2 ** 31 - 1), stalled);
+    if (stallTimeout > 0) scope.timeout(stallTimeout, stalled);
     return scope.race(work).finally(() => scope.end());
   }
 }

@@ -12,7 +12,7 @@ const GREETING_MS = 10_000;
 const MAX_MESSAGE = 64 << 20;
 /** Well below the longest string that V8 can make. */
 const LARGEST_LIMIT = 256 << 20;
-const timeout = check.integer(0, 2 ** 31 - 1);
+const timeout = check.milliseconds(0);
 
 function addressOf(value: unknown): { path: string } | { host: string; port: number } {
   if (typeof value === 'string') return { path: check.text(value, 'address') };

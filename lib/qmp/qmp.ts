@@ -48,7 +48,7 @@ export class Listeners implements Receiver {
 
 /** @internal A scope for one call, cancelled by its `signal` and its `timeout`. */
 export function callScope(options: unknown, what: string, defaultTimeout = 0): Scope {
-  const checks = { signal: check.abortSignal, timeout: check.integer(0, 2 ** 31 - 1) };
+  const checks = { signal: check.abortSignal, timeout: check.milliseconds(0) };
   const { signal, timeout = defaultTimeout } = check.options(options, checks);
   const scope = new Scope().follow(signal);
   return timeout > 0
@@ -61,11 +61,6 @@ function descriptor(value: unknown, name: string): number {
     typeof value === 'object' && value !== null ? Reflect.get(value, 'fd') : value,
     name,
   );
-}
-
-function nameSet(value: unknown, name: string): Set<string> {
-  if (!Array.isArray(value)) throw check.wrongType(name, 'an array', value);
-  return new Set(value.map((item) => check.text(item, name)));
 }
 
 /**
@@ -138,7 +133,7 @@ export class Qmp<Schema extends QmpSchema = QemuSchema> implements AsyncDisposab
   ): Promise<EventIterator<QmpEvent<Name, Schema> | QmpOverflow>> {
     return this.#transport.observe(async () => {
       const { names, maxQueued, signal } = check.options(options, {
-        names: nameSet,
+        names: check.setOf(check.text),
         maxQueued: check.integer(1),
         signal: check.abortSignal,
       });

@@ -28,7 +28,7 @@ export function promptly<T>(
   work: (scope: Scope) => Promise<T>,
 ): Promise<T> {
   const scope = new Scope(parent);
-  if (stallTimeout > 0) scope.timeout(Math.min(stallTimeout, 2 ** 31 - 1), () => stalled(stallTimeout));
+  if (stallTimeout > 0) scope.timeout(stallTimeout, () => stalled(stallTimeout));
   return scope.run(work);
 }
 

@@ -1,4 +1,5 @@
 import { AbortError } from '../errors.js';
+import { LONGEST_TIMER_MS } from './clock.js';
 
 /** For promises whose outcome another path reports, or that no longer matters. */
 export function ignore(): void {}
@@ -38,7 +39,7 @@ export class Scope {
 
   /** Is cancelled after `ms`, unless it has ended. */
   timeout(ms: number, reason: () => unknown): this {
-    const timer = setTimeout(() => this.cancel(reason()), ms);
+    const timer = setTimeout(() => this.cancel(reason()), Math.min(ms, LONGEST_TIMER_MS));
     this.defer(() => clearTimeout(timer));
     return this;
   }

@@ -1,4 +1,5 @@
 import { inspect, types } from 'node:util';
+import { LONGEST_TIMER_MS } from './clock.js';
 
 /** Checks an argument and returns it with its type. */
 export type Check<T> = (value: unknown, name: string) => T;
@@ -43,6 +44,11 @@ export const size = integer(0);
 /** A positive integer, or `Infinity` for no limit. */
 export const limit: Check<number> = (value, name) => (value === Infinity ? value : integer(1)(value, name));
 
+/** A time that a timer can wait. */
+export function milliseconds(least: number): Check<number> {
+  return integer(least, LONGEST_TIMER_MS);
+}
+
 /** A boolean. */
 export const flag: Check<boolean> = (value, name) => {
   if (typeof value !== 'boolean') throw wrongType(name, 'a boolean', value);
@@ -57,6 +63,21 @@ export const text: Check<string> = (value, name) => {
     throw wrongValue(name, 'must not hold a NUL or half a surrogate pair');
   return value;
 };
+
+/** A path on the daemon's host. libvirt would resolve a relative one here, and use it there. */
+export const hostPath: Check<string> = (value, name) => {
+  const path = text(value, name);
+  if (!path.startsWith('/')) throw wrongValue(name, "must be an absolute path on the daemon's host");
+  return path;
+};
+
+/** An array, as the set of its items. */
+export function setOf<T>(item: Check<T>): Check<Set<T>> {
+  return (value, name) => {
+    if (!Array.isArray(value)) throw wrongType(name, 'an array', value);
+    return new Set(value.map((each) => item(each, name)));
+  };
+}
 
 /** One of a few strings. */
 export function oneOf<const T extends string>(...choices: T[]): Check<T> {
