@@ -26,6 +26,10 @@ const CONNECT_MS = 30_000;
 const CATALOGUE = { ...DOMAIN_EVENTS, ...POOL_EVENTS };
 const ALL_TYPES = Object.keys(CATALOGUE) as EventType[];
 
+function kindOf(type: EventType): 'domain' | 'pool' {
+  return type in DOMAIN_EVENTS ? 'domain' : 'pool';
+}
+
 function domainFilter(value: unknown, name: string): (subject: RawEvent['subject']) => boolean {
   const text = check.text(
     typeof value === 'object' && value !== null ? Reflect.get(value, 'uuid') : value,
@@ -34,78 +38,105 @@ function domainFilter(value: unknown, name: string): (subject: RawEvent['subject
   return (subject) => subject.name === text || subject.uuid === text.toLowerCase();
 }
 
-/** `Connection.events()`. */
-export function subscribe(host: Host, options: unknown): Promise<EventIterator<LibvirtEvent>> {
-  return host.run(options, async (call) => {
-    const checks = {
-      domain: domainFilter,
-      types: check.setOf(check.oneOf(...ALL_TYPES)),
-      maxQueued: check.integer(1),
-      reconnect: check.flag,
-      signal: check.abortSignal,
-    };
-    const { domain, types = ALL_TYPES, maxQueued, reconnect, signal } = check.options(options, checks);
-    const scope = new Scope().follow(signal);
-    const overflow = (dropped: number | undefined): LibvirtEvent => ({ type: 'overflow', dropped });
-    const queue = new EventQueue(scope, { limit: maxQueued, overflow, hold: holdProcess });
-    scope.defer(host.lifetime.onCancel(() => queue.finish()));
+function settingsOf(options: unknown) {
+  const { types = ALL_TYPES, ...rest } = check.options(options, {
+    domain: domainFilter,
+    types: check.setOf(check.oneOf(...ALL_TYPES)),
+    maxQueued: check.integer(1),
+    reconnect: check.flag,
+    signal: check.abortSignal,
+  });
+  // No pool's event is about a domain.
+  return { ...rest, types: [...types].filter((type) => !rest.domain || kindOf(type) === 'domain') };
+}
 
-    const listenTo = (
-      session: Session,
-      type: EventType,
-      run: Scope,
-      onEvent: (event: LibvirtEvent) => void,
-    ) => {
-      const kind = type in DOMAIN_EVENTS ? 'domain' : 'pool';
-      const [id, name] = CATALOGUE[type] as readonly [number, (...args: unknown[]) => object];
-      const event = ({ subject, args }: RawEvent) => {
-        if (!domain || domain(subject))
-          onEvent({ type, [kind]: subject.name, uuid: subject.uuid, ...name(...args) } as LibvirtEvent);
-      };
-      if (domain && kind === 'pool') return undefined;
-      return session.events.listen({ kind, id }, { event, lost: () => queue.lose(undefined) }, run);
-    };
+type Settings = ReturnType<typeof settingsOf>;
 
-    /** Subscribes for as long as `session` lasts. A `gap` comes once that is complete, before any event of it. */
-    const attach = async (session: Session, gap?: LibvirtEvent) => {
-      const run = new Scope(scope).follow(session.scope);
-      let early: LibvirtEvent[] | undefined = [];
-      const onEvent = (event: LibvirtEvent) => (early ? early.push(event) : queue.push(event));
-      try {
-        await Promise.all([...types].map((type) => listenTo(session, type, run, onEvent)));
-      } catch (error) {
-        run.end();
-        throw error;
-      }
-      if (gap) queue.mark(gap);
-      for (const event of early) queue.push(event);
-      early = undefined;
-      run.onCancel((reason) => {
-        run.end();
-        if (scope.cancelled) return;
-        if (reconnect) attachAgain(unshared(reason) as Error).catch((error) => queue.fail(error));
-        else queue.fail(unshared(reason));
-      });
-    };
+/** Feeds one iterator's queue from a session, and with `reconnect` from each of its successors. */
+class Subscription {
+  readonly #host: Host;
+  readonly #settings: Settings;
+  readonly #scope: Scope;
+  readonly #queue: EventQueue<LibvirtEvent>;
 
-    const attachAgain = async (cause: Error) => {
-      for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(pause * 2, LONGEST_PAUSE_MS)) {
-        await scope.sleep(pause);
-        try {
-          const connecting = new Scope(scope).timeout(CONNECT_MS, () => cause);
-          return await attach(await connecting.run((s) => host.reconnected(s)), { type: 'gap', cause });
-        } catch (error) {
-          if (scope.cancelled || !hasCode(error, 'ERR_CONNECTION_LOST')) throw error;
-        }
-      }
-    };
+  constructor(host: Host, settings: Settings) {
+    this.#host = host;
+    this.#settings = settings;
+    this.#scope = new Scope().follow(settings.signal);
+    this.#queue = new EventQueue<LibvirtEvent>(this.#scope, {
+      limit: settings.maxQueued,
+      overflow: (dropped) => ({ type: 'overflow', dropped }),
+      hold: holdProcess,
+    });
+    this.#scope.defer(host.lifetime.onCancel(() => this.#queue.finish()));
+  }
 
+  /** Resolves once the daemon sends the events. */
+  async start(call: Scope): Promise<EventIterator<LibvirtEvent>> {
     try {
-      await call.race(attach(reconnect ? await host.reconnected(call) : host.main));
+      const session = this.#settings.reconnect ? await this.#host.reconnected(call) : this.#host.main;
+      await call.race(this.#attach(session));
     } catch (error) {
-      scope.cancel(error);
+      this.#scope.cancel(error);
       throw error;
     }
-    return queue.iterator();
-  });
+    return this.#queue.iterator();
+  }
+
+  /** Subscribes for as long as `session` lasts. A `gap` comes once that is complete, before any event of it. */
+  async #attach(session: Session, gap?: LibvirtEvent): Promise<void> {
+    const run = new Scope(this.#scope).follow(session.scope);
+    let early: LibvirtEvent[] | undefined = [];
+    const onEvent = (event: LibvirtEvent) => (early ?? this.#queue).push(event);
+    try {
+      await Promise.all(this.#settings.types.map((type) => this.#listen(session, type, run, onEvent)));
+    } catch (error) {
+      run.end();
+      throw error;
+    }
+    if (gap) this.#queue.mark(gap);
+    for (const event of early) this.#queue.push(event);
+    early = undefined;
+    run.onCancel((reason) => {
+      run.end();
+      if (this.#scope.cancelled) return;
+      const cause = unshared(reason) as Error;
+      if (this.#settings.reconnect) this.#attachAgain(cause).catch((error) => this.#queue.fail(error));
+      else this.#queue.fail(cause);
+    });
+  }
+
+  async #attachAgain(cause: Error): Promise<void> {
+    for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(pause * 2, LONGEST_PAUSE_MS)) {
+      await this.#scope.sleep(pause);
+      try {
+        const connecting = new Scope(this.#scope).timeout(CONNECT_MS, () => cause);
+        const session = await connecting.run((scope) => this.#host.reconnected(scope));
+        return await this.#attach(session, { type: 'gap', cause });
+      } catch (error) {
+        if (this.#scope.cancelled || !hasCode(error, 'ERR_CONNECTION_LOST')) throw error;
+      }
+    }
+  }
+
+  #listen(
+    session: Session,
+    type: EventType,
+    run: Scope,
+    onEvent: (event: LibvirtEvent) => void,
+  ): Promise<void> {
+    const { domain } = this.#settings;
+    const kind = kindOf(type);
+    const [id, name] = CATALOGUE[type] as readonly [number, (...args: unknown[]) => object];
+    const event = ({ subject, args }: RawEvent) => {
+      if (!domain || domain(subject))
+        onEvent({ type, [kind]: subject.name, uuid: subject.uuid, ...name(...args) } as LibvirtEvent);
+    };
+    return session.events.listen({ kind, id }, { event, lost: () => this.#queue.lose(undefined) }, run);
+  }
+}
+
+/** `Connection.events()`. */
+export function subscribe(host: Host, options: unknown): Promise<EventIterator<LibvirtEvent>> {
+  return host.run(options, (call) => new Subscription(host, settingsOf(options)).start(call));
 }
