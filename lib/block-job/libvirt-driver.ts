@@ -2,19 +2,21 @@ import type { Source } from '../connection/event-hub.js';
 import { observed } from '../connection/handlers.js';
 import type { Host } from '../connection/host.js';
 import { hasCode, LibvirtError } from '../errors.js';
+import { DOMAIN_EVENTS } from '../events/catalogue.js';
 import { virDomainBlockJobType, virDomainEventType } from '../generated/constants.js';
 import type { DomainRef } from '../native/calls.js';
 import { holdProcess } from '../native/link.js';
+import { diskElements } from '../util/domain-xml.js';
 import { nameOf } from '../util/names.js';
 import { ignore, Scope } from '../util/scope.js';
 import { wrongValue } from '../util/validate.js';
-import { children, type Element, find, parse } from '../util/xml.js';
+import { type Element, find, parse } from '../util/xml.js';
 import type { Counters, JobDriver, JobObserver } from './driver.js';
 import { Journal } from './journal.js';
 import type { BlockJobKind } from './types.js';
 
-const LIFECYCLE = 0;
-const BLOCK_JOB_2 = 16;
+const [LIFECYCLE] = DOMAIN_EVENTS.lifecycle;
+const [BLOCK_JOB_2] = DOMAIN_EVENTS['block-job'];
 const ABORT_ASYNC = 1;
 const ABORT_PIVOT = 2;
 /** How long the event of a job that is gone may take. */
@@ -36,9 +38,8 @@ export async function findDisk(
   disk: string,
   scope: Scope,
 ): Promise<DiskEntry> {
-  const root = parse(await host.call('virDomainGetXMLDesc', { domain }, scope));
-  const entries = children(find(root, 'devices'), 'disk').map((element) => {
-    const target = find(element, 'target')?.attributes.dev ?? '';
+  const disks = diskElements(await host.call('virDomainGetXMLDesc', { domain }, scope));
+  const entries = disks.map(({ target, element }) => {
     const { file, dev, name, index } = find(element, 'source')?.attributes ?? {};
     const names = [target, file, dev, name, index && `${target}[${index}]`];
     return { target, names, mirror: find(element, 'mirror') };

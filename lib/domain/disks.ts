@@ -3,8 +3,9 @@ import { whileBusy } from '../connection/busy.js';
 import type { Host } from '../connection/host.js';
 import { LibvirtError } from '../errors.js';
 import type { DomainRef, Result } from '../native/calls.js';
+import { diskElements, hasMedium } from '../util/domain-xml.js';
 import type { Scope } from '../util/scope.js';
-import { children, type Element, find, parse } from '../util/xml.js';
+import { type Element, find, parse } from '../util/xml.js';
 
 /** One image of a backing chain. A size is in bytes, and undefined where libvirt cannot tell. */
 export interface DiskImage {
@@ -38,14 +39,6 @@ type Stats = Result<'virDomainListGetStats'>;
 const STATS_BLOCK = 32;
 const STATS_BACKING = 1 << 30;
 const WITHOUT_BACKING = ['raw', 'iso'];
-
-/** @internal The `<disk>` elements of a domain's XML. */
-export function diskElements(xml: string): { target: string; element: Element }[] {
-  return children(find(parse(xml), 'devices'), 'disk').map((element) => ({
-    target: find(element, 'target')?.attributes.dev ?? '',
-    element,
-  }));
-}
 
 /** @internal The path of a `<disk>` or `<backingStore>`. One of type `volume` needs a look-up. */
 export async function sourcePath(host: Host, layer: Element, scope: Scope): Promise<string | undefined> {
@@ -157,10 +150,4 @@ export async function listDisks(host: Host, domain: DomainRef, scope: Scope): Pr
     });
   }
   return result;
-}
-
-/** @internal The empty drive of a running guest still has a `<source>`, with only an index. */
-export function hasMedium(layer: Element): boolean {
-  const names = Object.keys(find(layer, 'source')?.attributes ?? {});
-  return names.some((name) => name !== 'index' && name !== 'startupPolicy');
 }

@@ -3,9 +3,10 @@ import { posix } from 'node:path';
 import type { CallOptions, Host } from '../connection/host.js';
 import { VirtstreamError } from '../errors.js';
 import type { DomainRef } from '../native/calls.js';
+import { diskElements, hasMedium } from '../util/domain-xml.js';
 import * as check from '../util/validate.js';
 import { type Element, find, xml } from '../util/xml.js';
-import { diskElements, hasMedium, sourcePath } from './disks.js';
+import { sourcePath } from './disks.js';
 
 /** The options of `snapshotDisks()`. */
 export interface SnapshotOptions extends CallOptions {
