@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import { whileBusy } from '../connection/busy.js';
 import type { Host } from '../connection/host.js';
 import { LibvirtError } from '../errors.js';
-import type { DomainRef, Result } from '../native/calls.js';
+import { type DomainRef, type Result, volumeRef } from '../native/calls.js';
 import { diskElements, hasMedium } from '../util/domain-xml.js';
 import type { Scope } from '../util/scope.js';
 import { type Element, find, parse } from '../util/xml.js';
@@ -45,8 +45,7 @@ export async function sourcePath(host: Host, layer: Element, scope: Scope): Prom
   const { file, dev, dir, pool: poolName, volume: name } = find(layer, 'source')?.attributes ?? {};
   if (!poolName || !name) return file ?? dev ?? dir;
   const pool = await host.call('virStoragePoolLookupByName', { name: poolName }, scope);
-  const { key } = await host.call('virStorageVolLookupByName', { pool, name }, scope);
-  const volume = { pool: pool.name, poolUuid: pool.uuid, name, key };
+  const volume = volumeRef(pool, await host.call('virStorageVolLookupByName', { pool, name }, scope));
   return host.call('virStorageVolGetPath', { volume }, scope);
 }
 
@@ -95,9 +94,8 @@ class PoolImages {
   async #describe(path: string): Promise<Element> {
     const { host, scope } = this;
     await this.#refresh(posix.dirname(path));
-    const { pool, volume: named } = await host.call('virStorageVolLookupByPath', { path }, scope);
-    const volume = { pool: pool.name, poolUuid: pool.uuid, ...named };
-    return parse(await host.call('virStorageVolGetXMLDesc', { volume }, scope));
+    const { pool, volume } = await host.call('virStorageVolLookupByPath', { path }, scope);
+    return parse(await host.call('virStorageVolGetXMLDesc', { volume: volumeRef(pool, volume) }, scope));
   }
 
   /** A pool learns of new overlays, and of a changed backing file, only when it is refreshed. */

@@ -2,7 +2,7 @@ import { whileBusy } from '../connection/busy.js';
 import type { Host } from '../connection/host.js';
 import type { Session } from '../connection/session.js';
 import { closedError, hasCode, LibvirtError, TransferError } from '../errors.js';
-import type { PoolRef, VolumeRef } from '../native/calls.js';
+import { type PoolRef, type VolumeRef, volumeRef } from '../native/calls.js';
 import { Job } from '../transfer/job.js';
 import type { Settings } from '../transfer/settings.js';
 import { ignore, Scope } from '../util/scope.js';
@@ -61,14 +61,14 @@ export class NewVolume {
     await host.longCall('virStoragePoolRefresh', { pool }, scope).catch((error) => {
       if (!hasCode(error, 'VIR_ERR_INTERNAL_ERROR')) throw error; // that one means it is busy
     });
-    if (await this.#find(host.main, scope)) throw this.#exists();
+    if (await this.#nameIsTaken(scope)) throw this.#exists();
 
     scope.throwIfCancelled();
     const capacity = holdsFiles ? 0 : (length ?? 0);
     const xml = volumeXml({ name, capacity, allocation: capacity, format: holdsFiles ? 'raw' : undefined });
     this.#creation = host
       .longCall('virStorageVolCreateXML', { pool, xml }, this.#scope)
-      .then((made) => this.#ref(made));
+      .then((made) => volumeRef(pool, made));
     const volume = await scope.race(this.#creation).catch((error) => {
       // The second is the daemon's answer to a file that it has not listed. It names the file's path.
       const isTaken =
@@ -159,15 +159,11 @@ export class NewVolume {
     return (await mayHold(job, written, this.#isFile)) && !this.#isSuperseded;
   }
 
-  #find(session: Session, scope: Scope): Promise<VolumeRef | undefined> {
-    return session.call('virStorageVolLookupByName', { pool: this.#pool, name: this.#name }, scope).then(
-      (found) => this.#ref(found),
-      (error) => (hasCode(error, 'VIR_ERR_NO_STORAGE_VOL') ? undefined : Promise.reject(error)),
+  #nameIsTaken(scope: Scope): Promise<boolean> {
+    return this.#host.call('virStorageVolLookupByName', { pool: this.#pool, name: this.#name }, scope).then(
+      () => true,
+      (error) => (hasCode(error, 'VIR_ERR_NO_STORAGE_VOL') ? false : Promise.reject(error)),
     );
-  }
-
-  #ref({ name, key }: { name: string; key: string }): VolumeRef {
-    return { pool: this.#pool.name, poolUuid: this.#pool.uuid, name, key };
   }
 
   #exists(cause?: unknown): TransferError {

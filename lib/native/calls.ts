@@ -18,6 +18,11 @@ export interface VolumeRef {
   key: string;
 }
 
+/** The reference to a volume that a call has found or made in `pool`. */
+export function volumeRef(pool: PoolRef, { name, key }: Named): VolumeRef {
+  return { pool: pool.name, poolUuid: pool.uuid, name, key };
+}
+
 /** Where a socket leads. */
 export type Peer = { path: string; pid: number } | { host: string; port: string };
 

@@ -4,7 +4,7 @@ import { hasCode } from '../errors.js';
 import { virStoragePoolState } from '../generated/constants.js';
 import { importImage } from '../import/import.js';
 import type { ImageFormat, ImportOptions, ImportSource } from '../import/types.js';
-import type { PoolRef } from '../native/calls.js';
+import { type PoolRef, volumeRef } from '../native/calls.js';
 import type { TransferResult } from '../transfer/types.js';
 import { type NameIn, nameOf } from '../util/names.js';
 import type { Scope } from '../util/scope.js';
@@ -104,7 +104,7 @@ export class Pool {
   async #formatAt(path: string, scope: Scope): Promise<string> {
     try {
       const { pool, volume } = await this.#host.call('virStorageVolLookupByPath', { path }, scope);
-      const args = { volume: { ...volume, pool: pool.name, poolUuid: pool.uuid } };
+      const args = { volume: volumeRef(pool, volume) };
       const { format = 'raw' } = readVolumeXml(await this.#host.call('virStorageVolGetXMLDesc', args, scope));
       return format === 'iso' ? 'raw' : format;
     } catch (error) {

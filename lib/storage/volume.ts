@@ -2,7 +2,7 @@ import type { Readable, Writable } from 'node:stream';
 import { whileBusy } from '../connection/busy.js';
 import type { CallOptions, Host } from '../connection/host.js';
 import { virStorageVolType } from '../generated/constants.js';
-import type { Args, PoolRef, Result, VolumeRef } from '../native/calls.js';
+import { type Args, type PoolRef, type Result, type VolumeRef, volumeRef } from '../native/calls.js';
 import { copy } from '../transfer/copy.js';
 import { download } from '../transfer/download.js';
 import { iterateExtents } from '../transfer/extent-iterator.js';
@@ -64,7 +64,7 @@ export class Volume {
     this.pool = pool.name;
     this.#host = host;
     this.#pool = pool;
-    this.#args = { volume: { pool: pool.name, poolUuid: pool.uuid, name, key } };
+    this.#args = { volume: volumeRef(pool, { name, key }) };
     this.#place = { host, ...this.#args };
   }
 
