@@ -1,51 +1,34 @@
 import { virConnectDomainEventBlockJobStatus } from '../generated/constants.js';
 import { nameOf } from '../util/names.js';
-import type { JobObserver, Outcome } from './driver.js';
+import type { Outcome } from './driver.js';
+import { Relay } from './relay.js';
 
 /**
  * Picks one job's story out of a disk's events. libvirt's have no job id and no reason. QEMU's have both, and
  * travel in the same queue, so its `created` marks where the events of earlier jobs stop.
  */
-export class Journal {
+export class Journal extends Relay {
   /** How many jobs were created on the disk while this listened. */
   creations = 0;
   readonly #disk: string;
-  #observer: JobObserver | undefined;
   #awaitsCreation = false;
-  #ready = false;
-  #outcome: Outcome | undefined;
   #fromQemu: Partial<Outcome> = {};
   #shuttingDown = false;
 
   constructor(disk: string) {
+    super();
     this.#disk = disk;
   }
 
   /** A job is about to start. If its creation will be heard, nothing counts until then. */
   expectJob(hearsQemu: boolean): void {
-    this.#forget();
+    this.forget();
     this.#awaitsCreation = hearsQemu;
   }
 
   /** Events were dropped, and the creation may be among them. */
   gap(): void {
     this.#awaitsCreation = false;
-  }
-
-  observe(observer: JobObserver): void {
-    this.#observer = observer;
-    if (this.#ready) observer.ready();
-    if (this.#outcome) observer.end(this.#outcome);
-  }
-
-  ready(): void {
-    this.#ready = true;
-    this.#observer?.ready();
-  }
-
-  end(outcome: Outcome): void {
-    this.#outcome ??= outcome;
-    this.#observer?.end(this.#outcome);
   }
 
   /** Takes the arguments of a `BLOCK_JOB_2` event. */
@@ -79,15 +62,14 @@ export class Journal {
 
   #created(): void {
     this.creations++;
-    if (this.#observer && !this.#awaitsCreation)
+    if (this.isObserved && !this.#awaitsCreation)
       this.end({ type: 'unknown' }); // a successor
-    else this.#forget();
+    else this.forget();
     this.#awaitsCreation = false;
   }
 
-  #forget(): void {
-    this.#ready = false;
-    this.#outcome = undefined;
+  override forget(): void {
+    super.forget();
     this.#fromQemu = {};
   }
 }

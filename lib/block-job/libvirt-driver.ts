@@ -59,7 +59,6 @@ export class LibvirtDriver implements JobDriver {
   readonly #journal: Journal;
   readonly #listening = new Scope();
   #hearsQemu = true;
-  #observed = false;
   #missedEvents = false;
   #vanishing: Promise<void> | undefined;
 
@@ -133,7 +132,6 @@ export class LibvirtDriver implements JobDriver {
   }
 
   observe(observer: JobObserver): void {
-    this.#observed = true;
     this.#journal.observe(observer);
     if (this.#missedEvents) this.#recover();
   }
@@ -221,7 +219,7 @@ export class LibvirtDriver implements JobDriver {
   #recover(): void {
     this.#missedEvents = true;
     this.#journal.gap();
-    if (!this.#observed) return;
+    if (!this.#journal.isObserved) return;
     const scope = this.#listening;
     this.query(scope)
       .then(async (exists) => exists && (await this.#isReady(scope)) && this.#journal.ready())

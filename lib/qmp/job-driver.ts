@@ -1,7 +1,8 @@
-import type { Counters, JobDriver, JobObserver, Outcome } from '../block-job/driver.js';
+import type { Counters, JobDriver, JobObserver } from '../block-job/driver.js';
 import { BlockJob } from '../block-job/job.js';
+import { Relay } from '../block-job/relay.js';
 import type { BlockJobKind } from '../block-job/types.js';
-import { Scope } from '../util/scope.js';
+import { ignore, Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
 import type { AnyEvent, Receiver, Transport } from './transport.js';
 
@@ -23,7 +24,11 @@ interface JobData {
   offset?: number;
   len?: number;
   speed?: number;
+  ready?: boolean;
 }
+
+/** How long the event of a job that is gone may take. */
+const EVENT_GRACE_MS = 1000;
 
 const commands = check.oneOf<QmpJobCommand>(
   'block-stream',
@@ -42,9 +47,7 @@ class QmpJobDriver implements JobDriver {
   readonly #monitor: Monitor;
   readonly #id: string;
   readonly #listening = new Scope();
-  #observer: JobObserver | undefined;
-  #ready = false;
-  #outcome: Outcome | undefined;
+  readonly #relay = new Relay();
   #shuttingDown = false;
 
   constructor(
@@ -57,27 +60,23 @@ class QmpJobDriver implements JobDriver {
     this.#id = id;
     const ended = (cause: Error, wasOrderly: boolean) => {
       const type = this.#shuttingDown ? 'guest-gone' : wasOrderly ? 'closed' : 'connection-lost';
-      this.#end({ type, cause });
+      this.#relay.end({ type, cause });
     };
     // After lost events, `query` finds out what still can be.
-    monitor.listen({ event: (event) => this.#receive(event), lost: () => {}, ended }, this.#listening);
+    monitor.listen({ event: (event) => this.#receive(event), lost: ignore, ended }, this.#listening);
   }
 
   observe(observer: JobObserver): void {
-    this.#observer = observer;
-    if (this.#ready) observer.ready();
-    if (this.#outcome) observer.end(this.#outcome);
+    this.#relay.observe(observer);
   }
 
   async query(scope: Scope): Promise<Counters | undefined> {
-    const jobs = (await scope.race(this.#monitor.execute('query-block-jobs'))) as (JobData & {
-      ready: boolean;
-    })[];
+    const jobs = (await scope.race(this.#monitor.execute('query-block-jobs'))) as JobData[];
     const job = jobs.find(({ device }) => device === this.#id);
-    if (job?.ready) this.#observer?.ready();
+    if (job?.ready) this.#relay.ready();
     if (job) return countersOf(job);
     // On a socket the job's last event has come before this answer. Through libvirt it may be on its way.
-    setTimeout(() => this.#end({ type: 'unknown' }), 1000).unref();
+    setTimeout(() => this.#relay.end({ type: 'unknown' }), EVENT_GRACE_MS).unref();
     return undefined;
   }
 
@@ -110,27 +109,20 @@ class QmpJobDriver implements JobDriver {
   #receive({ event, data }: AnyEvent): void {
     const job = data as JobData;
     if (event === 'SHUTDOWN' || event === 'RESUME') this.#shuttingDown = event === 'SHUTDOWN';
-    if (event === 'JOB_STATUS_CHANGE' && job.id === this.#id && job.status === 'created' && !this.#observer) {
-      [this.#ready, this.#outcome] = [false, undefined]; // those were of an earlier job with this id
-    }
+    const isCreated = event === 'JOB_STATUS_CHANGE' && job.id === this.#id && job.status === 'created';
+    if (isCreated && !this.#relay.isObserved) this.#relay.forget(); // an earlier job may have had this id
     if (job.device !== this.#id) return;
     if (event === 'BLOCK_JOB_READY') {
-      this.#ready = true;
-      this.#observer?.ready();
+      this.#relay.ready();
     } else if (event === 'BLOCK_JOB_COMPLETED') {
-      this.#end({
+      this.#relay.end({
         type: job.error === undefined ? 'completed' : 'failed',
         reason: job.error,
         counters: countersOf(job),
       });
     } else if (event === 'BLOCK_JOB_CANCELLED') {
-      this.#end({ type: this.#shuttingDown ? 'guest-gone' : 'cancelled', counters: countersOf(job) });
+      this.#relay.end({ type: this.#shuttingDown ? 'guest-gone' : 'cancelled', counters: countersOf(job) });
     }
-  }
-
-  #end(outcome: Outcome): void {
-    this.#outcome ??= outcome;
-    this.#observer?.end(this.#outcome);
   }
 }
 
