@@ -122,7 +122,7 @@ export class BlockJob implements AsyncDisposable {
         });
         await scope.race(this.#pivoting);
       }
-      await this.#until(scope, () => false);
+      await this.#untilEnd(scope);
       this.#throwUnlessWell();
     });
   }
@@ -135,7 +135,7 @@ export class BlockJob implements AsyncDisposable {
   /** Resolves only if the job completed, which for a copy or an active commit takes a pivot. */
   wait(options?: CallOptions): Promise<void> {
     return this.#follow(options, async (scope) => {
-      await this.#until(scope, () => false);
+      await this.#untilEnd(scope);
       this.#throwUnlessWell();
     });
   }
@@ -224,6 +224,10 @@ export class BlockJob implements AsyncDisposable {
     }
   }
 
+  #untilEnd(scope: Scope): Promise<void> {
+    return this.#until(scope, () => false);
+  }
+
   async #untilReady(scope: Scope): Promise<void> {
     if (this.kind !== 'copy' && this.kind !== 'active-commit') {
       const message = `a ${this.kind} job never becomes ready and has no pivot; use wait()`;
@@ -245,7 +249,7 @@ export class BlockJob implements AsyncDisposable {
   }
 
   async #look(scope: Scope): Promise<BlockJobInfo> {
-    if (!(await this.#query(scope))) await this.#until(scope, () => false);
+    if (!(await this.#query(scope))) await this.#untilEnd(scope);
     return { kind: this.kind, state: this.state, ...this.#counters };
   }
 
@@ -271,7 +275,7 @@ export class BlockJob implements AsyncDisposable {
 
   async #abort(scope: Scope): Promise<void> {
     await scope.race(this.#cancel());
-    await this.#until(scope, () => false);
+    await this.#untilEnd(scope);
     this.#throwIfOutOfReach();
   }
 
