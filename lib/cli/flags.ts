@@ -89,35 +89,20 @@ export const writeFlags: readonly Flag[] = [
   { syntax: '--resume-at <size>', help: 'go on where a failed run said', parse: parseSize },
 ];
 
+function pick<Name extends keyof Flags>(flags: Flags, ...names: Name[]): Pick<Flags, Name> {
+  return Object.fromEntries(names.map((name) => [name, flags[name]])) as Pick<Flags, Name>;
+}
+
 /** The library options that `writeFlags` stand for. */
-export function writeOptions({ truncate, resumeAt }: Flags) {
-  return { truncate, resumeAt };
+export function writeOptions(flags: Flags) {
+  return pick(flags, 'truncate', 'resumeAt');
 }
 
 /** The library options that `volumeFlags` and `transferFlags` stand for. */
 export function transferOptions(flags: Flags) {
-  const {
-    offset,
-    length,
-    sparse,
-    detectZeros,
-    lane,
-    maxBytesPerSecond,
-    stallTimeout,
-    retries,
-    verify,
-    sha256,
-  } = flags;
   return {
-    offset,
-    length: length === Infinity ? undefined : length,
-    sparse,
-    detectZeros,
-    lane,
-    maxBytesPerSecond,
-    stallTimeout,
-    retries,
-    verify,
-    sha256,
+    ...pick(flags, 'offset', 'sparse', 'detectZeros', 'lane', 'maxBytesPerSecond'),
+    ...pick(flags, 'stallTimeout', 'retries', 'verify', 'sha256'),
+    length: flags.length === Infinity ? undefined : flags.length,
   };
 }
