@@ -11,14 +11,16 @@ const WRONG_USAGE = 2;
 const interrupt = new AbortController();
 let interruptStatus: number | undefined;
 
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
 // The first signal cancels the transfer, which removes its partial file. Only the first is
 // caught, so a second one ends the process on the spot.
-for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
-  process.once(name, () => {
-    interruptStatus ??= 128 + constants.signals[name];
-    interrupt.abort();
-  });
+function onSignal(name: NodeJS.Signals): void {
+  for (const each of SIGNALS) process.off(each, onSignal);
+  interruptStatus = 128 + constants.signals[name];
+  interrupt.abort();
 }
+for (const name of SIGNALS) process.on(name, onSignal);
 
 /** Tells the user what went wrong, unless they know already, and picks the exit status. */
 function report(error: unknown): number {
