@@ -2,6 +2,7 @@ import type { Counters, JobDriver, JobObserver } from '../block-job/driver.js';
 import { BlockJob } from '../block-job/job.js';
 import { Relay } from '../block-job/relay.js';
 import type { BlockJobKind } from '../block-job/types.js';
+import { hasCode } from '../errors.js';
 import { ignore, Scope } from '../util/scope.js';
 import * as check from '../util/validate.js';
 import type { AnyEvent, Receiver, Transport } from './transport.js';
@@ -153,11 +154,8 @@ export function startJob(
     const command = commands(name, 'command');
     const { signal } = check.options(options, { signal: check.abortSignal });
     const checks = { device: check.text, 'job-id': check.text, 'auto-finalize': check.flag };
-    const {
-      device,
-      'job-id': id = `virtstream-${process.pid}-${++lastId}`,
-      ...rest
-    } = check.options(given, checks, 'arguments');
+    const { device, 'job-id': chosenId, ...rest } = check.options(given, checks, 'arguments');
+    const id = chosenId ?? `virtstream-${process.pid}-${++lastId}`;
     if (rest['auto-finalize'] === false)
       throw check.wrongValue('auto-finalize', 'must not be false: the job would never end');
     const args: Record<string, unknown> = { ...(given as object), 'job-id': id };
@@ -171,6 +169,8 @@ export function startJob(
       try {
         await monitor.execute(command, args);
       } catch (error) {
+        // The command still runs, and its job would have no handle. An id of the caller's may be another job's.
+        if (hasCode(error, 'ERR_TIMEOUT') && chosenId === undefined) driver.cancel().catch(ignore);
         driver.release();
         throw error;
       }

@@ -1,9 +1,10 @@
 import { dirname, join } from 'node:path';
-import { expect, test } from 'vitest';
+import { connectQmp } from 'virtstream';
+import { expect, onTestFinished, test } from 'vitest';
 import { ABORTED, collect } from '../support/check.js';
 import { KiB, MiB } from '../support/data.js';
 import { createChain, createImage, imageChain, qemuImg } from '../support/machine.js';
-import { startQemu } from '../support/qemu.js';
+import { freeze, startQemu } from '../support/qemu.js';
 
 const node = (name, { path }) => ({
   'node-name': name,
@@ -54,6 +55,22 @@ test('a mirror becomes ready, and completes with a pivot', async () => {
   expect(job).toMatchObject({ kind: 'copy', state: 'ready', disk: 'top' });
   await job.pivot();
   await expectWhole(copy);
+});
+
+test('a job whose start times out is not left running', async () => {
+  const { qmp: patient, socket, child } = await setUp();
+  await patient.close();
+  const qmp = await connectQmp(socket, { timeout: 3000 });
+  onTestFinished(() => qmp.close());
+  const ended = qmp.waitFor('JOB_STATUS_CHANGE', ({ data }) => data.status === 'null', { timeout: 20_000 });
+  await freeze(child);
+  try {
+    await expect(qmp.blockJob('blockdev-mirror', MIRROR)).rejects.toMatchObject({ code: 'ERR_TIMEOUT' });
+  } finally {
+    child.kill('SIGCONT');
+  }
+  await ended;
+  expect(await qmp.execute('query-block-jobs')).toEqual([]);
 });
 
 test('a commit needs a pivot only if it is of the active layer', async () => {

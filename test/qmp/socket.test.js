@@ -7,16 +7,10 @@ import { connectQmp } from 'virtstream';
 import { expect, test } from 'vitest';
 import { collect } from '../support/check.js';
 import { runChild } from '../support/child.js';
-import { until } from '../support/fixture.js';
 import { provoke } from '../support/monitors.js';
-import { startQemu } from '../support/qemu.js';
+import { freeze, startQemu } from '../support/qemu.js';
 
 const LOST = { code: 'ERR_CONNECTION_LOST' };
-
-async function freeze(child) {
-  child.kill('SIGSTOP');
-  await until(() => expect(readFileSync(`/proc/${child.pid}/stat`, 'utf8')).toMatch(/\) T /));
-}
 
 test.each([{ tcp: true }, { pretty: true }])(
   '%o carries many commands, with events between',
