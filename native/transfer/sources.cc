@@ -5,10 +5,20 @@
 #include <algorithm>
 #include <array>
 #include <cstring>
+#include <string>
 
 #include "stream/file_io.h"
 
 namespace virtstream::transfer {
+namespace {
+
+// The same file with a position of its own, which a duplicate lacks. Empty if it cannot be opened again.
+Fd reopen(int file) {
+  std::string path = "/proc/self/fd/" + std::to_string(file);
+  return Fd(open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC));
+}
+
+}  // namespace
 
 Run MemorySource::peek() { return left_ == 0 ? Run{} : Run{Kind::Data, left_, bytes_}; }
 
@@ -36,13 +46,10 @@ size_t ZeroSource::read(uint8_t* into, size_t most) {
 
 FileSource::FileSource(int file, uint64_t offset, uint64_t length, bool sparse)
     : file_(file),
-      ownersPosition_(lseek(file, 0, SEEK_CUR)),
+      seeker_(sparse ? reopen(file) : Fd()),
       position_(offset),
       end_(offset + length),
       sparse_(sparse) {}
-
-// Seeking for holes moves the position that the descriptor shares with the caller's FileHandle.
-FileSource::~FileSource() { lseek(file_, ownersPosition_, SEEK_SET); }
 
 Run FileSource::peek() {
   if (position_ == end_) return {};
@@ -56,7 +63,7 @@ void FileSource::findRun() {
   bool afterHole = std::exchange(kind_, Kind::Data) == Kind::Hole;
   runEnd_ = end_;
   if (!sparse_) return;
-  off_t next = afterHole ? position : lseek(file_, position, SEEK_DATA);
+  off_t next = afterHole ? position : seek(SEEK_DATA);
   if (next < 0 && errno == ENXIO) {  // a last hole, unless the file no longer reaches that far
     struct stat status {};
     if (fstat(file_, &status) != 0) throw Failure::system("fstat", errno);
@@ -65,8 +72,19 @@ void FileSource::findRun() {
     return;
   }
   if (next > position) kind_ = Kind::Hole;
-  if (next == position) next = lseek(file_, position, SEEK_HOLE);
+  if (next == position) next = seek(SEEK_HOLE);
   if (next > position) runEnd_ = std::min(end_, static_cast<uint64_t>(next));
+}
+
+// `file_` shares its position with the caller's FileHandle, which others may be reading or uploading. It is
+// moved only if there is no other way, and then put back at once.
+off_t FileSource::seek(int whence) const {
+  auto position = static_cast<off_t>(position_);
+  if (seeker_) return lseek(seeker_.get(), position, whence);
+  off_t ownersPosition = lseek(file_, 0, SEEK_CUR);
+  off_t found = lseek(file_, position, whence);
+  if (found >= 0) lseek(file_, ownersPosition, SEEK_SET);
+  return found;
 }
 
 size_t FileSource::read(uint8_t* into, size_t most) {

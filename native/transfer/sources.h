@@ -1,7 +1,6 @@
 #pragma once
 
-#include <optional>
-
+#include "loop/fd.h"
 #include "transfer/endpoint.h"
 
 namespace virtstream::transfer {
@@ -34,16 +33,16 @@ class ZeroSource final : public Source {
 class FileSource final : public Source {
  public:
   FileSource(int file, uint64_t offset, uint64_t length, bool sparse);
-  ~FileSource() override;
   Run peek() override;
   void consume(uint64_t length) override { position_ += length; }
   size_t read(uint8_t* into, size_t most) override;
 
  private:
   void findRun();
+  off_t seek(int whence) const;
 
   int file_;
-  int64_t ownersPosition_;
+  Fd seeker_;
   uint64_t position_;
   uint64_t end_;
   bool sparse_;
