@@ -127,6 +127,7 @@ void DirectStream::open(const Value& request) {
   const Value& volume = request["volume"];
   sparse_ = request["sparse"].flag();
   canSendFile_ = true;
+  awaitingReply_ = false;  // a refused download leaves it set
   wire::Writer arguments;
   arguments.string(volume["pool"].text()).string(volume["name"].text()).string(volume["key"].text());
   arguments.hyper(request["offset"].size()).hyper(request["length"].size()).word(sparse_ ? 1 : 0);

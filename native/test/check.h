@@ -24,6 +24,7 @@ using Tests = std::vector<Test>;
 Tests loopTests();
 Tests executorTests();
 Tests pumpTests();
+Tests streamTests();
 Tests cancelTests();
 Tests fuzzTests();
 
