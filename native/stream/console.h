@@ -10,8 +10,8 @@ namespace virtstream::stream {
 // A guest's console or channel, on a watched connection of its own. Lives on its link's thread, which
 // writes. The event loop's thread reads, so that a write that waits for the guest holds up no output.
 //
-// Output goes out as notices: after each, the socket is not read until the timeout
-// `wakeId` is set to 0, which any thread may do.
+// Output goes out as notices: after each, the socket is not read until the timeout `wakeId` is set to 0,
+// which any thread may do.
 class Console {
  public:
   // request: domain, name, channel (or else a console), flags.

@@ -14,7 +14,7 @@ Value describePeer(int socket);
 // buffers.
 void enlargeSendBuffer(int socket);
 
-// The direct lane's blocking socket. Lives on its link's thread, and is owned by the link's breaker.
+// The direct lane's blocking socket. Lives on its link's thread; the link's breaker owns the descriptor.
 // Every failure of the socket itself is thrown as a lost connection.
 class Socket {
  public:
@@ -27,7 +27,7 @@ class Socket {
   size_t splice(int pipe, size_t most);  // 0 if it cannot
 
   void write(const uint8_t* head, size_t headSize, const uint8_t* body, size_t bodySize, bool more = false);
-  // Returns what it sent, which is less than `length` only if the file or the kernel has no sendfile.
+  // Returns what it sent, which is less than `length` if sendfile is refused or fails.
   size_t sendFile(int file, uint64_t offset, size_t length);
 
  private:

@@ -26,7 +26,8 @@ class Stream {
   Stream& operator=(const Stream&) = delete;
   virtual ~Stream() = default;
 
-  // request: volume, upload, offset, length (0 for no limit), sparse. A refusal leaves the stream usable.
+  // request: volume, upload, offset, length (0 for no limit), sparse, and for the direct lane padding.
+  // A refusal leaves the stream usable.
   virtual void open(const Value& request) = 0;
   virtual void finish() = 0;
 

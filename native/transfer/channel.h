@@ -13,7 +13,8 @@ namespace virtstream::transfer {
 
 class Channel;
 
-// One end of a pump, as JavaScript describes it (`End` in lib/native/pump.ts), with what it refers to.
+// One end of a pump, as JavaScript describes it (`From` or `To` in lib/native/pump.ts), with what it
+// refers to.
 struct End {
   Value spec;
   Fd file;

@@ -56,7 +56,7 @@ class FileSink final : public Sink {
 // An open upload. It gathers small runs into full packets, and sends large ones from where they lie.
 //
 // It sends a packet only when more is known to follow, so the stream's last byte is still here when
-// the caller finishes. lib/transfer/volume-writer.ts needs that byte to confirm the upload.
+// the caller finishes. lib/transfer/segment.ts needs that byte to confirm the upload.
 class StreamSink final : public Sink {
  public:
   // An `eager` sink keeps nothing back.

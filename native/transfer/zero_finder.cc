@@ -109,8 +109,8 @@ size_t ZeroFinder::read(uint8_t* into, size_t most) {
 void ZeroFinder::advance(uint64_t length) {
   position_ += length;
   afterZeros_ = kind_ == Kind::Hole;
-  if (position_ == judgedEnd_ &&
-      zerosEnd_ > position_) {  // the zeros that ended this data are scanned already
+  // The zeros that ended this data are scanned already.
+  if (position_ == judgedEnd_ && zerosEnd_ > position_) {
     kind_ = Kind::Hole;
     judgedEnd_ = zerosEnd_;
   }

@@ -28,7 +28,8 @@ class Connection {
   const Notify& notify() const { return notify_; }
   int watchId() const { return watchId_; }  // of its socket in the event loop
 
-  // Valid until the next look-up of the same kind. `args` holds the name under that kind's.
+  // Valid until the next look-up of the same kind. Each finds its name in `args`, under the key "pool",
+  // "volume" or "domain".
   virStoragePoolPtr pool(const Value& args);
   virStorageVolPtr volume(const Value& args);
   virDomainPtr domain(const Value& args);

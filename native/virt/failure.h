@@ -10,7 +10,7 @@
 
 namespace virtstream {
 
-// The one exception of the native code. lib/errors.ts turns its detail into an error class.
+// The one exception of the native code. lib/native/failure.ts turns its detail into an error class.
 class Failure : public std::exception {
  public:
   // `lost` says that the connection did not survive the error.
