@@ -1,6 +1,7 @@
 #include "stream/console.h"
 
 #include <algorithm>
+#include <memory>
 
 #include "loop/event_loop.h"
 

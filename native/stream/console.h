@@ -1,8 +1,8 @@
 #pragma once
 
-#include <memory>
+#include <cstddef>
+#include <cstdint>
 
-#include "stream/stream.h"
 #include "virt/connection.h"
 
 namespace virtstream::stream {

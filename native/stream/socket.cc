@@ -24,6 +24,12 @@ constexpr size_t kReadAhead = 64 << 10;
 
 Failure lost(int number) { return Failure::lost(std::generic_category().message(number)); }
 
+size_t received(ssize_t result) {
+  if (result < 0) throw lost(errno);
+  if (result == 0) throw Failure::lost("the daemon closed it");
+  return static_cast<size_t>(result);
+}
+
 struct Address {
   sockaddr_storage storage{};
   socklen_t size = sizeof storage;
@@ -115,12 +121,6 @@ template <typename SystemCall>
 ssize_t Socket::wait(SystemCall call) {
   Breaker::Waiting waiting(breaker_);
   return restarting(call);
-}
-
-size_t Socket::received(ssize_t result) {
-  if (result < 0) throw lost(errno);
-  if (result == 0) throw Failure::lost("the daemon closed it");
-  return static_cast<size_t>(result);
 }
 
 bool Socket::hasInput() {

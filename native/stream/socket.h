@@ -33,7 +33,6 @@ class Socket {
  private:
   template <typename SystemCall>
   ssize_t wait(SystemCall call);
-  size_t received(ssize_t result);
 
   Breaker& breaker_;
   int fd_;

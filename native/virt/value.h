@@ -40,7 +40,6 @@ class Value {
   const char* text() const { return as<std::string>().c_str(); }
   const char* textOrNull() const { return isNull() ? nullptr : text(); }
   const Bytes& bytes() const { return as<Bytes>(); }
-  const List& list() const { return as<List>(); }
   const Record& record() const { return as<Record>(); }
   const Value& operator[](std::string_view key) const;  // null if it is missing
 
