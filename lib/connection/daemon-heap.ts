@@ -1,8 +1,7 @@
 import type { Peer } from '../native/calls.js';
+import { isLocal } from './route.js';
 
 const PADDING = 4 << 20;
-
-const isLocal = (peer: Peer): boolean => 'path' in peer || /^(127\.|::1$)/.test(peer.host);
 
 /**
  * @internal Decides when a session sends its daemon one large message.
@@ -16,7 +15,7 @@ export class DaemonHeap {
   #dueIn: number;
 
   constructor(peer: Peer | undefined) {
-    this.#dueIn = peer && isLocal(peer) ? PADDING : Infinity;
+    this.#dueIn = isLocal(peer) ? PADDING : Infinity;
   }
 
   /** Counts bytes that were sent, or asked for. */

@@ -6,6 +6,11 @@ export interface DirectRoute {
   name: string;
 }
 
+/** Whether a socket leads to this machine. */
+export function isLocal(peer: Peer | undefined): boolean {
+  return !!peer && ('path' in peer || peer.host === '::1' || peer.host.startsWith('127.'));
+}
+
 /** A libvirt URI's parts. `URL` cannot parse all that libvirt can. */
 export function parseUri(uri: string): {
   driver: string;

@@ -106,12 +106,9 @@ export class Job extends Borrower {
   /** Opens a stream on a link of its own. Where sparse streams are refused it opens a plain one. */
   async open(request: Omit<StreamRequest, 'volume'>): Promise<Link> {
     const { stallTimeout, lane } = this.#settings;
-    const { heap, pool } = this.session;
-    heap.count(request.length);
-    const padding = pool.laneFor(lane) === 'direct' ? heap.takePadding() : undefined;
-    const whole = { ...request, volume: this.volume, padding };
+    this.session.heap.count(request.length);
     const lease = await promptly(this.scope, stallTimeout, (scope) =>
-      this.borrow(lane, (link) => this.#open(link, whole, scope), scope),
+      this.borrow(lane, (link) => this.#open(link, { ...request, volume: this.volume }, scope), scope),
     );
     this.lane = lease.lane;
     return lease.link;
@@ -138,8 +135,12 @@ export class Job extends Borrower {
 
   async #open(link: Link, request: StreamRequest, scope: Scope): Promise<void> {
     const operation = request.upload ? 'virStorageVolUpload' : 'virStorageVolDownload';
+    const { heap, pool } = this.session;
+    const padding = () => (pool.laneFor(this.#settings.lane) === 'direct' ? heap.takePadding() : undefined);
     const open = (sparse: boolean) =>
-      whileBusy('volume', scope, () => link.call('openStream', { ...request, sparse }, { scope, operation }));
+      whileBusy('volume', scope, () =>
+        link.call('openStream', { ...request, sparse, padding: padding() }, { scope, operation }),
+      );
     const sparse = request.sparse && this.hasSparseStreams;
     try {
       await open(sparse);

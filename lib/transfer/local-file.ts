@@ -3,6 +3,7 @@ import { type FileHandle, stat } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
+import { isLocal } from '../connection/route.js';
 import { hasCode, TransferError } from '../errors.js';
 import { addon } from '../native/link.js';
 import { ignore, type Scope } from '../util/scope.js';
@@ -56,8 +57,7 @@ export async function openPipe(path: string, writable: boolean, scope: Scope): P
 
 /** The volume's own file, if its daemon runs on this machine and the file can be seen from here. */
 export async function localStats({ session: { peer }, volume }: Job): Promise<Stats | undefined> {
-  const isLocal = peer && ('path' in peer || peer.host === '::1' || peer.host.startsWith('127.'));
-  return isLocal ? stat(volume.key).catch(() => undefined) : undefined;
+  return isLocal(peer) ? stat(volume.key).catch(() => undefined) : undefined;
 }
 
 /** Refuses a local file that is the volume itself: the transfer would destroy it. */
