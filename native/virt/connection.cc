@@ -66,8 +66,9 @@ Connection::Connection(const Value& options, Breaker& breaker, Notify notify)
   if (sawSocket && breaker_.socket() < 0) throw Failure::system("dup", EMFILE);  // nothing could cancel it
   // A driver inside this process has no socket to lose, and would never free the callback's closure.
   if (watched && sawSocket) {
-    watchClose();
     watchId_ = loop::SocketInterceptor::handleId();
+    if (watchId_ < 0) throw Failure::system("dup", EMFILE);  // no event or keepalive would ever come
+    watchClose();
   }
 }
 
