@@ -20,17 +20,25 @@ import { tools } from './tools.js';
 
 const ticksPerSecond = Number(await run(['getconf', 'CLK_TCK']));
 
-/** User and system time of processes and their ended children: fields 14 to 17 in proc(5). */
-function cpuSeconds(pids) {
-  const ticks = pids.flatMap((pid) => {
+/** User and system time of a process and its ended children: fields 14 to 17 in proc(5). NaN if it is gone. */
+function cpuSeconds(pid) {
+  try {
     const stat = readFileSync(`/proc/${pid}/stat`, 'utf8');
-    return stat
-      .slice(stat.lastIndexOf(')') + 2)
-      .split(' ')
-      .slice(11, 15)
-      .map(Number);
-  });
-  return sum(ticks) / ticksPerSecond;
+    const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
+    return sum(fields.slice(11, 15).map(Number)) / ticksPerSecond;
+  } catch (error) {
+    if (error.code === 'ENOENT' || error.code === 'ESRCH') return Number.NaN;
+    throw error;
+  }
+}
+
+/** Returns a function that tells the CPU time used since. On a user's host, an idle daemon may exit meanwhile. */
+function watchCpu(pids) {
+  const before = pids.map(cpuSeconds);
+  return () => {
+    const used = pids.map((pid, index) => cpuSeconds(pid) - before[index]).filter(Number.isFinite);
+    return used.length > 0 ? sum(used) : undefined;
+  };
 }
 
 /** The reports of processes that ran side by side, as one. */
@@ -80,8 +88,7 @@ export async function measure(contender, job) {
   const commands = contender.commands(job);
   const idle = contender.idle ? await idleCost(contender.idle, commands.length) : { wall: 0, cpu: 0 };
   await job.beforeTurn();
-  const daemons = job.daemons();
-  const daemonBefore = cpuSeconds(daemons);
+  const daemonCpu = watchCpu(job.daemons());
   const { whole, reports } = await runAll(commands, Math.ceil(60 + (30 * job.dataBytes) / 2 ** 30));
   // The floor only matters at sizes so small that a start's jitter outweighs the transfer.
   const net = (figure) => Math.max(whole[figure] - idle[figure], 0.001);
@@ -91,7 +98,7 @@ export async function measure(contender, job) {
     clientCpu: own.cpu,
     processWall: whole.wall,
     processCpu: whole.cpu,
-    daemonCpu: daemons.length > 0 ? cpuSeconds(daemons) - daemonBefore : undefined,
+    daemonCpu: daemonCpu(),
     peakMemory: Math.max(whole.rss, own.rss),
     memoryAboveIdle: contender.kind === 'ours' && contender.idle ? whole.rss - idle.rss : undefined,
     loopDelay: reports[0]?.loopDelay,
