@@ -143,7 +143,9 @@ describe('races', () => {
     const disks = [0, 1, 2].map(() => chain(box, 2, { fill: 2 * MiB }).at(-1));
     const dom = await startGuest(box, { disks, boot: false, paused: true });
     const jobs = await Promise.all(['vda', 'vdb', 'vdc'].map((disk) => dom.blockPull(disk, CRAWL)));
-    await Promise.all([jobs[0].abort(), jobs[1].setSpeed(Infinity), jobs[1].wait()]);
+    // In turn: QEMU 7.2 can crash if one pull is cancelled just as another completes.
+    await jobs[0].abort();
+    await Promise.all([jobs[1].setSpeed(Infinity), jobs[1].wait()]);
     expect(jobs.map((job) => job.state)).toEqual(['cancelled', 'completed', 'running']);
   });
 
