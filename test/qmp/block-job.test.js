@@ -3,8 +3,9 @@ import { connectQmp } from 'virtstream';
 import { expect, onTestFinished, test } from 'vitest';
 import { ABORTED, collect } from '../support/check.js';
 import { KiB, MiB } from '../support/data.js';
+import { freeze } from '../support/fixture.js';
 import { createChain, createImage, imageChain, qemuImg } from '../support/machine.js';
-import { freeze, startQemu } from '../support/qemu.js';
+import { startQemu } from '../support/qemu.js';
 
 const node = (name, { path }) => ({
   'node-name': name,
@@ -63,7 +64,7 @@ test('a job whose start times out is not left running', async () => {
   const qmp = await connectQmp(socket, { timeout: 3000 });
   onTestFinished(() => qmp.close());
   const ended = qmp.waitFor('JOB_STATUS_CHANGE', ({ data }) => data.status === 'null', { timeout: 20_000 });
-  await freeze(child);
+  await freeze(child.pid);
   try {
     await expect(qmp.blockJob('blockdev-mirror', MIRROR)).rejects.toMatchObject({ code: 'ERR_TIMEOUT' });
   } finally {

@@ -9,7 +9,7 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { collect } from '../support/check.js';
 import { runChild } from '../support/child.js';
-import { until, useSandbox } from '../support/fixture.js';
+import { freeze, useSandbox } from '../support/fixture.js';
 import { defineGuest, imagePath, startGuest } from '../support/guest.js';
 import { provoke } from '../support/monitors.js';
 
@@ -63,9 +63,8 @@ test('a frozen QEMU meets timeouts, signals and close, and does not block the co
   const [qmp, other] = [await dom.qmp(), await dom.qmp()];
   const [{ 'thread-id': thread }] = await qmp.execute('query-cpus-fast');
   const pid = Number(/^Tgid:\s*(\d+)/m.exec(readFileSync(`/proc/${thread}/status`, 'utf8'))[1]);
-  process.kill(pid, 'SIGSTOP');
   try {
-    await until(() => expect(readFileSync(`/proc/${pid}/stat`, 'utf8')).toMatch(/\) T /));
+    await freeze(pid);
     await expect(qmp.human('print /d 1', { timeout: 200 })).rejects.toMatchObject({ code: 'ERR_TIMEOUT' });
     const pending = other.human('print /d 2').catch((error) => error);
     await expect(qmp.human('print /d 3', { signal: AbortSignal.timeout(200) })).rejects.toMatchObject({

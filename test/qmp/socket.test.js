@@ -7,8 +7,9 @@ import { connectQmp } from 'virtstream';
 import { expect, test } from 'vitest';
 import { collect } from '../support/check.js';
 import { runChild } from '../support/child.js';
+import { freeze } from '../support/fixture.js';
 import { provoke } from '../support/monitors.js';
-import { freeze, startQemu } from '../support/qemu.js';
+import { startQemu } from '../support/qemu.js';
 
 const LOST = { code: 'ERR_CONNECTION_LOST' };
 
@@ -52,7 +53,7 @@ test('a frozen QEMU meets timeouts and signals, and its late answers go to nobod
   const { qmp: first, socket, child } = await startQemu();
   await first.close();
   const qmp = await connectQmp(socket, { timeout: 1000 });
-  await freeze(child);
+  await freeze(child.pid);
   const patient = qmp.human('print /d 0', { timeout: 0 });
   const controller = new AbortController();
   const aborted = qmp.human('print /d 1', { signal: controller.signal }).catch((error) => error);
@@ -70,7 +71,7 @@ test('a frozen QEMU meets timeouts and signals, and its late answers go to nobod
 
 test('a descriptor that waits behind a full socket can be given up, and leaves nothing half sent', async () => {
   const { qmp, child } = await startQemu();
-  await freeze(child);
+  await freeze(child.pid);
   const flood = Promise.all(Array.from({ length: 600 }, () => qmp.execute('query-name')));
   const getfd = (timeout) => qmp.execute('getfd', { fdname: 'a' }, { fd: 1, timeout });
   await expect(getfd(50)).rejects.toMatchObject({ code: 'ERR_TIMEOUT' });
@@ -83,7 +84,7 @@ test('a descriptor that waits behind a full socket can be given up, and leaves n
 test('a killed QEMU fails all that waits', async () => {
   const { qmp, child } = await startQemu();
   const events = await qmp.events();
-  await freeze(child);
+  await freeze(child.pid);
   const waits = Promise.allSettled([qmp.execute('stop'), qmp.waitFor('STOP'), events.next()]);
   child.kill('SIGKILL');
   expect((await waits).map(({ reason }) => reason)).toMatchObject([LOST, LOST, LOST]);

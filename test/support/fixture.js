@@ -13,6 +13,15 @@ export const LANES = ['direct', 'library'];
 /** Waits until `check` stops throwing. */
 export const until = (check) => vi.waitFor(check, { timeout: 10_000, interval: 5 });
 
+/** Stops a process until it is sent SIGCONT. */
+export function freeze(pid) {
+  process.kill(pid, 'SIGSTOP');
+  return until(() => {
+    if (!/\) T /.test(readFileSync(`/proc/${pid}/stat`, 'utf8')))
+      throw new Error(`Process ${pid} still runs`);
+  });
+}
+
 class Fixture {
   #count = 0;
 
@@ -69,13 +78,8 @@ class Fixture {
 
   /** Stops the daemon until the returned function is called or the test ends. */
   async freeze() {
-    const { pid } = this.sandbox;
-    const thaw = () => this.thaw();
-    process.kill(pid, 'SIGSTOP');
-    await until(() => {
-      if (!/\) T /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'))) throw new Error('The daemon still runs');
-    });
-    return thaw;
+    await freeze(this.sandbox.pid);
+    return () => this.thaw();
   }
 
   /** Lets a stopped daemon run again. */

@@ -1,6 +1,6 @@
 // A bare QEMU under software emulation, with no libvirt. It lasts until its test ends.
 import { spawn } from 'node:child_process';
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { connectQmp } from 'virtstream';
@@ -52,11 +52,4 @@ export async function startQemu({ args = [], tcp = false, pretty = false } = {})
   await qmp.close();
   qmp = await connectQmp(socket);
   return { qmp, socket, dir, child, stop };
-}
-
-/** Stops QEMU until it is sent SIGCONT. */
-export async function freeze(child) {
-  child.kill('SIGSTOP');
-  const isStopped = () => /\) T /.test(readFileSync(`/proc/${child.pid}/stat`, 'utf8'));
-  await vi.waitUntil(isStopped, { timeout: 10_000, interval: 5 });
 }
